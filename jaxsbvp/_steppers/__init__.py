@@ -1,0 +1,1 @@
+"""One step of a Stratonovich equation, one method per file."""
