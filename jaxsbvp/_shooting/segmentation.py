@@ -1,0 +1,216 @@
+"""Rules that place the shooting points of one path."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+
+from .._arrays import as_float, concrete, whole_number
+from .._levy import Increment
+from . import blocks
+from .blocks import Parts
+from .mesh import spread
+from .system import System, at
+
+Mask = Bool[Array, " points"]
+Threshold = ArrayLike | Callable[[Array], ArrayLike] | None
+
+
+class Track(eqx.Module):
+    """One path, as a segmentation sees it."""
+
+    system: System
+    increments: Increment
+    reference: Parts  # the approximation to place the points along, at every grid point
+    denser: Bool[Array, ""]  # whether the points placed last time were too few
+
+    @property
+    def ts(self) -> Float[Array, " points"]:
+        return self.system.ts
+
+    @property
+    def dW(self) -> Float[Array, "steps m"]:
+        return self.increments.dW
+
+    @property
+    def ys(self) -> PyTree:
+        return jax.vmap(self.system.state)(self.reference)
+
+    def scan(self, rule: Callable[..., tuple[Any, Array]], carry: Any, xs: PyTree = None) -> Array:
+        """Scan `rule(carry, n, increment, xs[n], whether n + 1 must be cut)` over steps."""
+        forced = jnp.zeros(len(self.ts), bool).at[self.system.anchors].set(True)
+        inputs = (jnp.arange(len(self.dW)), self.increments, xs, forced[1:])
+        return jax.lax.scan(lambda carry, x: rule(carry, *x), carry, inputs)[1]
+
+
+class AbstractSegmentation(eqx.Module):
+    """A rule for the shooting points. The ends and the conditions' times are always added.
+
+    Attributes:
+        adaptive: Whether the solver may add points and use continuation when Newton fails.
+        prefers_theta: Whether to start from the paper's first approximation, rather than
+            keep it for a second try.
+    """
+
+    adaptive: ClassVar[bool] = False
+    prefers_theta: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def place(self, track: Track) -> Mask:
+        """Mark the shooting points of one path on its grid.
+
+        Args:
+            track: Has the grid `track.ts`, the increments `track.dW` and the current
+                approximation `track.ys`.
+        """
+
+
+class GrowthBound(AbstractSegmentation):
+    """Cut where the exact Jacobian of a segment's flow has grown too large. The default.
+
+    Growth is measured along the guess, in a way that depends neither on the origin nor on the
+    units of the state. If Newton fails, points are placed again along its iterate, then more densely, and
+    continuation is the last resort.
+
+    Attributes:
+        limit: The most that a segment may grow. The default is 4 in float64 and 3 in float32.
+            Short segments cost little, and keep a nonlinear problem nearly linear.
+    """
+
+    limit: ArrayLike | None = eqx.field(
+        default=None, converter=lambda x: None if x is None else as_float(x)
+    )
+    adaptive: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        _require_above("GrowthBound's `limit`", self.limit, 1)
+
+    def place(self, track: Track) -> Mask:
+        default = 4 if track.ts.dtype == jnp.float64 else 3
+        limit = jnp.asarray(default if self.limit is None else self.limit, track.ts.dtype)
+        limit = jnp.where(track.denser, jnp.sqrt(limit), limit)
+        identity = blocks.split_matrix(blocks.identity(blocks.join(at(track.reference, 0))))
+        bounds = limit**0.5, limit**0.75, limit
+
+        def rule(carry: Any, n: Array, increment: Increment, y: Parts, forced: Array) -> Any:
+            jacobian, begin = carry
+            _, jacobian = blocks.push(lambda y: track.system.step(n, y, increment), y, jacobian)
+            growth, end = blocks.growth(jacobian), n + 1
+            # Cut early if the limit would be passed before the next index with more trailing
+            # zeros. The paths of a batch then share most of their points.
+            ahead, behind = jnp.minimum(end & -end, len(track.dW) - end), end - begin
+            bound = jnp.where(
+                behind < 3 * ahead, bounds[0], jnp.where(behind < 16 * ahead, *bounds[1:])
+            )
+            cut = forced | ~(growth <= bound)
+            verdict = cut.astype(jnp.int8) + (~(growth <= limit**2)).astype(jnp.int8)
+            return blocks.where(cut, (identity, end), (jacobian, begin)), verdict
+
+        before = jax.tree.map(lambda x: x[:-1], track.reference)
+        verdicts = track.scan(rule, (identity, jnp.array(0)), before)
+        # A step that overshoots by far, or overflows, gets a segment to itself.
+        return jnp.pad(verdicts > 0, (1, 0)) | jnp.pad(verdicts > 1, (0, 1))
+
+
+class StopLoss(AbstractSegmentation):
+    """The paper's rule, which compares drift-only and noise-only probes with theta.
+
+    Both probes leave the first approximation theta at a shooting point. The next point is the
+    first at which `norm(drift probe) >= alpha * norm(theta)` or
+    `norm(noise probe) >= beta * norm(theta)`. The rule depends on where the origin is, so
+    it can miss an instability.
+
+    Attributes:
+        alpha: A number or a function of `t`. `None` turns the drift test off.
+        beta: The same for the noise test.
+        norm: A function of the state, or the order of a vector norm. The default is the
+            maximum norm.
+    """
+
+    alpha: Threshold = 2.0
+    beta: Threshold = 1.5
+    norm: Callable[[PyTree], ArrayLike] | float | str | None = eqx.field(default=None, static=True)
+    prefers_theta: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        for name, value in (("alpha", self.alpha), ("beta", self.beta)):
+            if not callable(value):
+                _require_above(f"StopLoss's `{name}` (None turns its test off)", value, 0)
+        if not (self.norm is None or callable(self.norm) or isinstance(self.norm, int | float)):
+            raise TypeError("`norm` is a function of the state, or an order such as 2 or jnp.inf.")
+
+    def place(self, track: Track) -> Mask:
+        system = track.system
+
+        def nothing(t: Array, y: Parts, *_: Array) -> Parts:
+            return jax.tree.map(jnp.zeros_like, y)
+
+        tests = (
+            (self.alpha, eqx.tree_at(lambda s: s.noise, system, nothing)),
+            (self.beta, eqx.tree_at(lambda s: s.drift, system, nothing)),
+        )
+
+        def rule(probes: Any, n: Array, increment: Increment, theta: Parts, cut: Array) -> Any:
+            moved = []
+            for (threshold, part), probe in zip(tests, probes, strict=True):
+                if threshold is not None:
+                    probe = part.step(n, probe, increment)
+                    factor = threshold(track.ts[n + 1]) if callable(threshold) else threshold
+                    size, allowed = (self._size(system.state(y)) for y in (probe, theta))
+                    cut |= ~(size < factor * allowed)
+                moved.append(probe)
+            return blocks.where(cut, [theta, theta], moved), cut
+
+        after = jax.tree.map(lambda x: x[1:], track.reference)
+        return jnp.pad(track.scan(rule, [at(track.reference, 0)] * 2, after), (1, 0))
+
+    def _size(self, y: PyTree) -> Any:
+        if callable(self.norm):
+            return self.norm(y)
+        return jnp.linalg.norm(ravel_pytree(y)[0], jnp.inf if self.norm is None else self.norm)
+
+
+class IncrementBound(AbstractSegmentation):
+    """The paper's other rule: cut where the Brownian motion has moved far enough.
+
+    Attributes:
+        limit: The next point is the first at which some component of `W` is at least this
+            far from its value at the last one.
+    """
+
+    limit: ArrayLike = eqx.field(converter=as_float)
+
+    def __check_init__(self) -> None:
+        _require_above("IncrementBound's `limit`", self.limit, 0)
+
+    def place(self, track: Track) -> Mask:
+        def rule(moved: Array, n: Array, increment: Increment, _: None, forced: Array) -> Any:
+            moved += increment.dW
+            cut = forced | jnp.any(jnp.abs(moved) >= self.limit)
+            return jnp.where(cut, 0, moved), cut
+
+        return jnp.pad(track.scan(rule, jnp.zeros_like(track.dW[0])), (1, 0))
+
+
+class Uniform(AbstractSegmentation):
+    """Segments of equally many steps. `Uniform(1)` is simple shooting.
+
+    Attributes:
+        segments: How many. More than the grid has steps means one per step.
+    """
+
+    segments: int = eqx.field(static=True, converter=lambda n: whole_number("segments", n))
+
+    def place(self, track: Track) -> Mask:
+        return spread(len(track.ts), self.segments)
+
+
+def _require_above(name: str, value: Any, bound: float) -> None:
+    known = None if value is None else concrete(value)
+    if known is not None and not (known.ndim == 0 and known > bound):
+        raise ValueError(f"{name} must be a number above {bound}, but got {known}.")

@@ -1,0 +1,204 @@
+"""What to try for a path, and what to try next when that fails.
+
+Every try is the same computation (place the points, iterate, judge) with other inputs, so it
+is compiled once. Each path climbs the ladder by its own results alone.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._levy import Increment
+from .._results import INVALID_INPUT, NONFINITE, SUCCESSFUL
+from . import blocks
+from .elimination import Vectors
+from .first_guess import theta
+from .lockstep import any_lane
+from .mesh import make_mesh, spread
+from .newton import Limits, Newton, Tolerance, Workspace, default_rtol, iterate
+from .segmentation import AbstractSegmentation, Track
+from .sweep import Equations
+from .system import System
+from .verdict import judge
+
+_DENSE = 2048  # the most points added on top of the segmentation's
+_CONTINUATION_TRIES = 40
+_SMALLEST_STRIDE = 2.0**-12
+
+
+class Rung(NamedTuple):
+    """One way to try. In a chunk, each field holds one value per lane."""
+
+    resume: Any = False  # from the last iterate, rather than from the guess
+    from_theta: Any = False
+    denser: Any = False  # tighten the segmentation, and keep the last try's points as well
+    dense: Any = False  # a point at every step, which makes the method a global one
+    in_noise: Any = False  # continue from no noise
+    in_blend: Any = False  # continue from the guess: see `Equations`
+    bold: Any = False  # see `Limits`
+    max_steps: Any = 40
+    min_damping: Any = 1e-4
+
+
+def ladder(segmentation: AbstractSegmentation, constant_guess: bool) -> list[Rung]:
+    """The tries in order. Theta only ever replaces a guess that is a constant state."""
+    if not segmentation.adaptive:
+        rungs = [Rung(max_steps=100), Rung(from_theta=True, max_steps=100)]
+        rungs = rungs[::-1] if segmentation.prefers_theta else rungs
+    else:
+        rungs = [
+            Rung(bold=True, max_steps=20, min_damping=1e-2),
+            Rung(resume=True, denser=True, max_steps=20, min_damping=1e-2),
+            Rung(resume=True, dense=True),
+            Rung(from_theta=True, dense=True),
+            Rung(dense=True),
+            Rung(in_noise=True, dense=True, max_steps=12, min_damping=1e-2),
+            Rung(in_blend=True, dense=True, max_steps=12, min_damping=1e-2),
+        ]
+    return [rung for rung in rungs if constant_guess or not rung.from_theta]
+
+
+class Progress(NamedTuple):
+    """Where each path stands."""
+
+    code: Int[Array, " paths"]
+    steps: Int[Array, " paths"]
+    residual: Float[Array, " paths"]
+    condition: Float[Array, " paths"]
+    pending: Bool[Array, " paths"]
+    resumable: Bool[Array, " paths"]  # whether an iterate has been kept
+    rung: Int[Array, " paths"]
+    tries: Int[Array, " paths"]  # on this rung
+    reached: Float[Array, " paths"]  # the continuation parameter that the iterate solves, or -1
+    stride: Float[Array, " paths"]
+
+    @classmethod
+    def initial(cls, valid: Bool[Array, " paths"], dtype: Any) -> "Progress":
+        zero, nan = jnp.zeros(valid.shape, jnp.int32), jnp.full(valid.shape, jnp.nan, dtype)
+        no = jnp.zeros_like(valid)
+        return cls(zero + INVALID_INPUT, zero, nan, nan, valid, no, zero, zero, nan, nan)
+
+
+class Outcome(NamedTuple):
+    progress: Progress
+    keep: Bool[Array, " lanes"]  # whether the iterate below should replace the last one
+    ys: Vectors
+    nodes: Bool[Array, "points lanes"]
+
+
+def attempt(
+    system: System,
+    segmentation: AbstractSegmentation,
+    newton: Newton,
+    rungs: list[Rung],
+    increments: Increment,
+    guess: Vectors,
+    old: Progress,
+    fetch: Callable[[], tuple[Vectors, Array]],
+    work: Workspace,
+) -> tuple[Outcome, Workspace]:
+    """Give each pending lane its next try. `fetch()` gives the kept iterates and their nodes."""
+    dtype = guess.dtype
+    row = jnp.array(rungs, dtype).at[old.rung].get(mode="clip").T
+    rung = Rung(*(row[:-2] > 0), row[-2].astype(jnp.int32), row[-1])
+    continuing = rung.in_noise | rung.in_blend
+    reached = jnp.where(old.tries == 0, rung.in_blend.astype(dtype) - 1, old.reached)
+    stride = jnp.where(old.tries == 0, 1 / 8, old.stride)
+    level = jnp.where(reached < 0, 0, jnp.minimum(1, reached + stride))
+    increments = _scale_noise(increments, jnp.where(rung.in_noise, level, 1))
+
+    resume = rung.resume | continuing & (reached >= jnp.where(rung.in_blend, _SMALLEST_STRIDE, 0))
+
+    def retry() -> tuple[Vectors, Array]:
+        ys, nodes = fetch()
+        reference = blocks.where(resume & old.resumable, ys, guess)
+        if any(r.from_theta for r in rungs):
+            reference = _with_theta(system, increments, reference, rung.from_theta & old.pending)
+        dense = spread(len(nodes), _DENSE)[:, None]
+        return reference, rung.denser[None] & nodes | rung.dense[None] & dense
+
+    # A first try from the guess skips all that, so easy paths do not pay for it.
+    unusual = old.pending & ((old.rung > 0) | rung.from_theta)
+    reference, nodes = jax.lax.cond(
+        any_lane(unusual), retry, lambda: (guess, jnp.zeros_like(guess[:, 0], bool))
+    )
+    nodes |= _place(system, segmentation, increments, reference, rung.denser)
+
+    blend = jnp.where(rung.in_blend, level, 1)
+    equations = Equations(system, increments, make_mesh(nodes, old.pending), guess, blend)
+    rtol = default_rtol(dtype) if newton.rtol is None else newton.rtol
+    tolerance = Tolerance(jnp.asarray(rtol, dtype), newton.atol.astype(dtype))
+    max_steps = jnp.minimum(rung.max_steps, newton.max_steps - old.steps)
+    limits = Limits(max_steps, rung.min_damping, rung.bold)
+    end = iterate(equations, reference, work, old.pending, tolerance, limits)
+    verdict, work = judge(equations, end, tolerance)
+
+    passed = verdict.code == SUCCESSFUL
+    solved = passed & (~continuing | (level == 1))
+    stride = jnp.where(passed, 2 * stride, (level - reached) / 4)
+    reached = jnp.where(passed, level, reached)
+    stay = continuing & (reached >= 0) & (stride >= _SMALLEST_STRIDE)
+    stay &= old.tries + 1 < _CONTINUATION_TRIES
+    next_rung, steps = jnp.where(stay, old.rung, old.rung + 1), old.steps + end.steps
+
+    # A failure is explained by the last try at the problem itself that got anywhere. Theta is
+    # not the user's guess, so what goes wrong from there explains nothing.
+    unexplained = (old.code == INVALID_INPUT) | (old.code == NONFINITE)
+    telling = solved | ~continuing & (unexplained | end.finite & ~rung.from_theta)
+    code, residual, condition = blocks.where(
+        telling, verdict[1:], (old.code, old.residual, old.condition)
+    )
+    keep = old.pending & jnp.where(continuing, passed, end.finite)
+    new = Progress(
+        code,
+        steps,
+        residual,
+        condition,
+        pending=~solved & (next_rung < len(rungs)) & (steps < newton.max_steps),
+        resumable=old.resumable | keep,
+        rung=next_rung,
+        tries=jnp.where(stay, old.tries + 1, 0),
+        reached=reached,
+        stride=stride,
+    )
+    return Outcome(new, keep, verdict.ys, nodes), work
+
+
+def _scale_noise(increments: Increment, level: Array) -> Increment:
+    dW, H, A = increments
+    level = level[None, None]
+    return Increment(
+        level * dW, None if H is None else level * H, None if A is None else level[None] ** 2 * A
+    )
+
+
+def _with_theta(system: System, increments: Increment, guess: Vectors, wanted: Array) -> Vectors:
+    def replace() -> Vectors:
+        lines = jax.vmap(lambda dW, ys: theta(system, dW, ys), -1, -1)(increments.dW, guess)
+        return blocks.where(wanted, lines, guess)
+
+    return jax.lax.cond(any_lane(wanted), replace, lambda: guess)
+
+
+def _place(
+    system: System,
+    segmentation: AbstractSegmentation,
+    increments: Increment,
+    reference: Vectors,
+    denser: Array,
+) -> Bool[Array, "points lanes"]:
+    def one_path(increments: Increment, reference: blocks.Parts, denser: Array) -> Array:
+        mask = jnp.asarray(segmentation.place(Track(system, increments, reference, denser)))
+        if mask.shape != system.ts.shape or mask.dtype != bool:
+            raise ValueError(
+                f"A segmentation must return a boolean mask of shape {system.ts.shape}."
+            )
+        return mask
+
+    forced = spread(len(reference), 1).at[system.anchors].set(True)
+    return (
+        jax.vmap(one_path, -1, -1)(increments, blocks.split(reference, 1), denser) | forced[:, None]
+    )
