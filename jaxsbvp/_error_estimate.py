@@ -1,0 +1,82 @@
+"""An estimate of the discretisation error, from a second solve on half the grid."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+from ._arrays import concrete
+from ._brownian import BrownianPath, grid_of, restrict
+from ._grid import locate
+from ._problem import Problem
+from ._shooting.newton import Newton
+from ._shooting.segmentation import AbstractSegmentation
+from ._solve import Method, as_path, prepare, solve_paths
+from ._steppers.base import AbstractStepper
+
+
+def error_estimate(
+    problem: Problem,
+    path: BrownianPath | ArrayLike,
+    guess: Any,
+    args: PyTree = None,
+    *,
+    stepper: AbstractStepper | None = None,
+    segmentation: AbstractSegmentation | None = None,
+    newton: Newton | None = None,
+    norm: Callable[[PyTree], ArrayLike] | None = None,
+) -> Float[Array, "*paths"]:
+    """How far the solution moves when every other grid point is dropped.
+
+    A successful solve has met the discrete equations, which on too coarse a grid can be far
+    from the real ones. The difference returned here is about the true error at strong order 1
+    or 1/2, and larger than it at higher orders. It is infinite if either solve fails.
+
+    The arguments not listed here are those of `solve`, and should be the same as there.
+
+    Args:
+        path: One path, or a batch.
+        guess: As for `solve`. The `Solution` that you want to check is the cheapest.
+        norm: Applied to the difference of the states at each common time. The default is the
+            largest absolute value.
+
+    Returns:
+        The largest norm over time, for each path.
+    """
+    path, method = as_path(problem, path), Method(stepper, segmentation, newton)
+    problem, guess, args = prepare(problem, path.ts, guess, args)
+    keep = _every_other(grid_of(path), problem.boundary.points())
+    fine = solve_paths(problem, guess, args, path, method)
+    coarse = solve_paths(problem, fine, args, restrict(path, keep), method)
+
+    def size(y: PyTree) -> ArrayLike:
+        return jnp.abs(ravel_pytree(y)[0]).max() if norm is None else norm(y)
+
+    def distance(fine: PyTree, coarse: PyTree) -> Array:
+        return jnp.max(jax.vmap(size)(jax.tree.map(lambda a, b: a[keep] - b, fine, coarse)))
+
+    error = (jax.vmap(distance) if path.dW.ndim == 3 else distance)(fine.ys, coarse.ys)
+    return jnp.where(fine.success & coarse.success, error, jnp.inf)
+
+
+def _every_other(ts: Array, times: Array | None) -> Int[Array, " kept"]:
+    """Half the grid indices, with both ends and the conditions' times among them."""
+    steps = len(ts) - 1
+    if steps < 2:
+        raise ValueError("An error estimate needs a grid of at least two steps.")
+    keep = jnp.append(jnp.arange(0, steps - 1, 2), steps)
+    if times is None:
+        return keep
+    wanted, _ = locate(ts, times)
+    slots = jnp.where(wanted == steps, len(keep) - 1, jnp.minimum((wanted + 1) // 2, len(keep) - 2))
+    keep = keep.at[slots].set(wanted.astype(keep.dtype)).at[0].set(0)
+    held = concrete(jnp.all(keep[slots] == wanted))
+    if held is not None and not held:
+        raise ValueError(
+            "The conditions' times are too close together to halve this grid. Refine it first, "
+            "with path.refine(key, 2)."
+        )
+    return keep

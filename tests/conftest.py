@@ -1,0 +1,21 @@
+import importlib.metadata
+import os
+
+import hypothesis
+import jax
+
+# Nearly all of the suite's time is compilation, so it is compiled with little optimisation.
+# Subprocesses and the benchmarks run with XLA's defaults.
+_FLAGS = "--xla_backend_optimization_level=0"
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    _FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _FLAGS)
+os.environ["MPLBACKEND"] = "Agg"
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=25
+)
+hypothesis.settings.load_profile("seeded")
