@@ -1,0 +1,1 @@
+"""Streaming simulation of more paths than fit in memory."""
