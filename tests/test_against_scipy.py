@@ -25,21 +25,51 @@ def _log_cosh(z):
 
 # name: (force, span, end values as a function of e, values of e)
 PROBLEMS = {
-    "19": (lambda xp, t, x, v, e: (xp.exp(x) * -v + PI / 2 * xp.sin(PI * t / 2) * xp.exp(2 * x)) / e, (0, 1), lambda e: (0, 0), [0.03, 0.005]),
-    "20": (lambda xp, t, x, v, e: (1 - v**2) / e, (0, 1), lambda e: [1 + e * _log_cosh(z / e) for z in (-0.745, 0.255)], [0.1, 0.05]),
-    "21": (lambda xp, t, x, v, e: (x + x**2 - xp.exp(-2 * t / e**0.5)) / e, (0, 1), lambda e: (1, np.exp(-(e**-0.5))), [1e-2, 1e-4]),
+    "19": (
+        lambda xp, t, x, v, e: (xp.exp(x) * -v + PI / 2 * xp.sin(PI * t / 2) * xp.exp(2 * x)) / e,
+        (0, 1),
+        lambda e: (0, 0),
+        [0.03, 0.005],
+    ),
+    "20": (
+        lambda xp, t, x, v, e: (1 - v**2) / e,
+        (0, 1),
+        lambda e: [1 + e * _log_cosh(z / e) for z in (-0.745, 0.255)],
+        [0.1, 0.05],
+    ),
+    "21": (
+        lambda xp, t, x, v, e: (x + x**2 - xp.exp(-2 * t / e**0.5)) / e,
+        (0, 1),
+        lambda e: (1, np.exp(-(e**-0.5))),
+        [1e-2, 1e-4],
+    ),
     "22": (lambda xp, t, x, v, e: -(v + x**2) / e, (0, 1), lambda e: (0, 0.5), [1e-2, 1e-3]),
     "24": (_nozzle, (0, 1), lambda e: (0.9129, 0.375), [0.1, 0.03]),
     **{
-        name: (lambda xp, t, x, v, e: x * (1 - v) / e, (0, 1), lambda e, ends=ends: ends, [0.05, 0.01])
+        name: (
+            lambda xp, t, x, v, e: x * (1 - v) / e,
+            (0, 1),
+            lambda e, ends=ends: ends,
+            [0.05, 0.01],
+        )
         for name, ends in {
-            "25": (-1 / 3, 1 / 3), "26": (1, -1 / 3), "27": (1, 1 / 3), "28": (1, 1.5), "29": (0, 1.5), "30": (-7 / 6, 1.5),
+            "25": (-1 / 3, 1 / 3),
+            "26": (1, -1 / 3),
+            "27": (1, 1 / 3),
+            "28": (1, 1.5),
+            "29": (0, 1.5),
+            "30": (-7 / 6, 1.5),
         }.items()
     },
     "burgers": (lambda xp, t, x, v, e: x * v / e, (-1, 1), lambda e: (1, -1), [0.2, 0.1]),
     "cubic": (lambda xp, t, x, v, e: (x**3 - x) / e, (0, 1), lambda e: (0.5, 2), [1e-2, 1e-3]),
-    "reactor": (lambda xp, t, x, v, e: (v + 2 * x**2) / e, (0, 1), lambda e: (1, 0.2), [0.1, 0.005]),
-}  # fmt: skip
+    "reactor": (
+        lambda xp, t, x, v, e: (v + 2 * x**2) / e,
+        (0, 1),
+        lambda e: (1, 0.2),
+        [0.1, 0.005],
+    ),
+}
 FORCES = [lambda *x, f=f: f(jnp, *x) for f, *_ in PROBLEMS.values()]
 FAMILY = second_order(
     lambda t, x, v, p: jax.lax.switch(p["which"], FORCES, t, x, v, p["e"]), lambda p: p["s"]

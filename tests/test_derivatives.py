@@ -1,0 +1,210 @@
+"""Derivatives against closed forms and central differences."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import KEY, SCREENED, close, sample, screened
+from jax.flatten_util import ravel_pytree
+
+import jaxsbvp as sbvp
+from jaxsbvp import examples
+
+TS = sbvp.grid(0, 1, 64)
+PATHS = sample(TS, 5)
+
+
+def check_gradient(loss, inputs):
+    """Along a random direction in each leaf."""
+    evaluate = jax.jit(jax.value_and_grad(loss))
+    leaves, structure = jax.tree.flatten(inputs)
+    gradients, rng = jax.tree.leaves(evaluate(inputs)[1]), np.random.default_rng(0)
+    for i, gradient in enumerate(gradients):
+        step = 1e-6 * rng.normal(size=gradient.shape)
+        moved = (
+            [x + sign * step if j == i else x for j, x in enumerate(leaves)] for sign in (1, -1)
+        )
+        up, down = (evaluate(structure.unflatten(x))[0] for x in moved)
+        assert abs(up - down) > 1e-11
+        close(np.sum(gradient * step), (up - down) / 2, 1e-14, rtol=1e-6)
+
+
+BOUNDARIES = {
+    "TwoPoint": lambda c: sbvp.TwoPoint(
+        lambda a, b, p: (a[0] - c[0], jnp.sinh(b[0]) - c[1] * p["k"])
+    ),
+    "MultiPoint": lambda c: sbvp.MultiPoint(
+        [0.25, 0.75], lambda ys, p: ys[:, 0] + ys[:, 0] ** 3 - c
+    ),
+    "Linear": lambda c: sbvp.Linear(
+        [0, 0.5, 1], jnp.stack([jnp.diag(c), jnp.ones((2, 2)), jnp.eye(2)]), c
+    ),
+    "Periodic": lambda c: sbvp.Periodic(),
+    "Integral": lambda c: sbvp.Integral(
+        lambda t, y, p: c[0] * y[0], lambda mean, ys, p: (mean - c[1], ys[:, 0] - 1), [0, 1]
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", BOUNDARIES)
+def test_gradient_for_each_kind_of_boundary(kind):
+    def loss(inputs):
+        c, k, dW = inputs
+        problem = sbvp.Problem(
+            lambda t, y, p: jnp.array(
+                [y[1], p["k"] ** 2 * (y[0] + y[0] ** 3 / 9) + c[0] * t + p["q"]]
+            ),
+            lambda t, y, p: jnp.array([[0], [1 + jnp.sin(y[0]) / 2]]),
+            BOUNDARIES[kind](c),
+        )
+        args = {"k": k, "q": sbvp.Unknown(0.0) if kind == "Integral" else 0.0}
+        solutions = sbvp.solve_batch(
+            problem,
+            sbvp.BrownianPath(TS, dW),
+            jnp.zeros(2),
+            args,
+            chunk_size=2,
+            newton=sbvp.Newton(1e-12),
+        )
+        return jnp.mean(jnp.sin(solutions.ys)) + jnp.mean(solutions.args["q"])
+
+    check_gradient(loss, (jnp.array([0.7, 0.4]), jnp.array(3.0), PATHS.dW))
+
+
+def test_gradient_in_the_weights_of_a_module_and_the_grid():
+    class Drift(eqx.Module):
+        net: eqx.nn.MLP
+
+        def __call__(self, t, y, args):
+            return jnp.array([y[1], self.net(y) + t])
+
+    weights, rest = eqx.partition(
+        Drift(eqx.nn.MLP(2, "scalar", 8, 1, jnp.tanh, key=KEY)), eqx.is_array
+    )
+
+    def loss(inputs):
+        problem = sbvp.Problem(eqx.combine(inputs[0], rest), SCREENED.diffusion, SCREENED.boundary)
+        path = sbvp.BrownianPath(inputs[1], PATHS.dW[0])
+        solution = sbvp.solve(
+            problem, path, jnp.zeros(2), screened(0, 1), newton=sbvp.Newton(1e-12)
+        )
+        return jnp.mean(solution.ys**2) + solution.evaluate(0.3)[0]
+
+    check_gradient(loss, (weights, TS))
+
+
+def test_the_derivative_is_as_stable_as_the_solve():
+    path = sbvp.BrownianPath.sample(KEY, sbvp.grid(0, 1, 8192), 1)
+    at = slice(0, None, 256)
+
+    def solved(x):
+        return sbvp.solve(
+            SCREENED, path, jnp.zeros(2), screened(0, s=0) | {"k": x[0], "ends": x[1:]}
+        ).ys[at, 0]
+
+    def exact(x):
+        t = path.ts[at]
+        return (x[1] * jnp.sinh(x[0] * (1 - t)) + x[2] * jnp.sinh(x[0] * t)) / jnp.sinh(x[0])
+
+    x = jnp.array([60.0, 1.0, 2.0])
+    for jacobian in (jax.jacfwd, jax.jacrev):
+        close(jax.jit(jacobian(solved))(x), jax.jacfwd(exact)(x), 1e-12, rtol=1e-5)
+
+
+FLOW = examples.tanh_flow()
+FINE = FLOW.sample(KEY, 2048, 3)
+
+
+def _through_solve(b, k=0):
+    return jnp.mean(sbvp.solve(FLOW.problem, FINE[k], 0.0, b).ys ** 2)
+
+
+def _exact(b, k=0):
+    Z = -FINE.ts + b * FINE.W[k, :, 0]
+    return jnp.mean(jnp.tanh(Z - Z[-1] / 2) ** 2)
+
+
+def _over_paths(f):
+    return lambda b: jax.vmap(f, (None, 0))(b, jnp.arange(3))
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [
+        pytest.param(jax.grad, id="eager grad"),
+        pytest.param(lambda f: lambda b: jax.jvp(jax.jit(f), (b,), (1.0,))[1], id="jvp of jit"),
+        pytest.param(lambda f: jax.jit(_over_paths(jax.grad(f))), id="vmap of grad"),
+        pytest.param(lambda f: jax.jit(jax.jacrev(_over_paths(f))), id="jacrev of vmap"),
+        pytest.param(lambda f: jax.jit(jax.hessian(f)), id="hessian"),
+        pytest.param(lambda f: jax.jit(jax.grad(jax.grad(f))), id="grad of grad"),
+    ],
+)
+def test_transformations_compose(transform):
+    # The closed form differs from the discrete solution by O(h), with h = 5e-4.
+    close(transform(_through_solve)(0.6), transform(_exact)(0.6), 5e-4)
+
+
+@pytest.mark.parametrize("road", ["solve_batch", "vmap"])
+def test_a_failed_path_leaves_the_gradient_alone(road):
+    example = examples.troesch(2.0)
+
+    def loss(args, dW, weights):
+        def solve(entry, dW):
+            return entry(
+                example.problem, sbvp.BrownianPath(TS, dW), example.guess, args, throw=False
+            )
+
+        batch = (
+            solve(sbvp.solve_batch, dW)
+            if road == "solve_batch"
+            else jax.vmap(lambda w: solve(sbvp.solve, w))(dW)
+        )
+        # Squaring first makes the cotangent of a failed path NaN.
+        return jnp.sum(
+            jnp.where(batch.success, weights * jnp.mean(batch.ys**2, (1, 2)), 0)
+        ), batch.success
+
+    gradient = jax.jit(jax.grad(loss, (0, 1), has_aux=True))
+    spoiled = PATHS.dW.at[1, 9].set(1e200).at[3, 0].set(jnp.nan)
+    actual, success = gradient(example.args, spoiled, jnp.ones(5))
+    expected, _ = gradient(example.args, PATHS.dW, jnp.array([1.0, 0, 1, 0, 1]))
+    assert success.tolist() == [True, False, True, False, True]
+    close(ravel_pytree(actual)[0], ravel_pytree(expected)[0], 1e-12)
+
+
+def test_a_failed_path_leaves_the_hessian_alone():
+    def loss(b):
+        batch = sbvp.solve_batch(
+            FLOW.problem, sbvp.BrownianPath(FINE.ts, FINE.dW[:2].at[1].set(jnp.inf)), 0.0, b
+        )
+        return jnp.sum(jnp.where(batch.success, jnp.mean(batch.ys**2, 1), 0))
+
+    close(jax.jit(jax.jacrev(jax.grad(loss)))(0.6), jax.hessian(_exact)(0.6), 5e-4)
+
+
+def test_gradient_through_a_complex_state():
+    example = examples.random_slab()
+
+    def transmission(args):
+        return jnp.abs(sbvp.solve(example.problem, PATHS[0], example.guess, args).ys[0, 0]) ** 2
+
+    check_gradient(transmission, jax.tree.map(jnp.float64, example.args))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_solve_and_its_gradient_lower_for_cuda(dtype):
+    example, ts = examples.benchmark(), TS.astype(dtype)
+
+    def loss(lam, dW):
+        batch = sbvp.solve_batch(
+            example.problem, sbvp.BrownianPath(ts, dW), example.guess, example.args | {"lam": lam}
+        )
+        return jnp.nanmean(batch.ys**2)
+
+    shapes = (jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((1000, 64, 1), dtype))
+    exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda"])(*shapes)
+    assert exported.platforms == ("cuda",)
+    assert [x.dtype for x in exported.out_avals] == [dtype] * 2
+    assert "callback" not in exported.mlir_module()
+    assert "lapack" not in exported.mlir_module()

@@ -1,0 +1,42 @@
+"""The plots show the data that they are given."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from helpers import KEY, close, run
+
+import jaxsbvp as sbvp
+from jaxsbvp import plot
+
+
+@pytest.fixture
+def ax():
+    figure, ax = plt.subplots()
+    yield ax
+    plt.close(figure)
+
+
+def lines(ax):
+    return {line.get_label(): line for line in ax.lines}
+
+
+def test_solution_and_ensemble(ax):
+    example = sbvp.examples.linked_asset()
+    batch = run(example, example.sample(KEY, 16, 9))
+    assert plot.solution(batch[0], example.problem, ax=ax) is ax
+    close(lines(ax)["5 shooting points"].get_ydata(), batch.ys[0, ::4], 0)
+    assert lines(ax)["conditions"].get_xdata()[0] == 0.25
+    ax.clear()
+    plot.ensemble(batch, paths=2, ax=ax)
+    close(lines(ax)["mean"].get_ydata(), batch.ys.mean(0), 1e-12)
+    assert len(ax.lines) == 3 and ax.get_xlabel() == "t"
+    with pytest.raises(ValueError, match="no component 1"):
+        plot.solution(batch[0], component=1, ax=ax)
+
+
+def test_convergence_and_fit(ax):
+    hs = 0.5 ** np.arange(4)
+    assert "R3, slope 1.50" in lines(plot.convergence(hs, 3 * hs**1.5, label="R3", ax=ax))
+    ax.clear()
+    plot.fit(sbvp.Fit(0.0, hs, np.array([0, 0, 2, 0]), None, None), ax=ax)
+    assert lines(ax)["some paths failed"].get_xdata().tolist() == [2]
