@@ -17,7 +17,7 @@ from ._levy import Increment
 Levy = Literal["space-time", "full"] | None
 
 _draw = jax.jit(_levy.draw, static_argnums=(2, 3))
-_join = jax.jit(_levy.join)
+_join = eqx.filter_jit(_levy.join)
 _split = jax.jit(_levy.split, static_argnums=3)
 
 
@@ -88,20 +88,19 @@ class BrownianPath(eqx.Module):
 
         Space-time areas come along if the tree has them; `levy="space-time"` insists.
         """
-        ts = as_grid(ts)
+        times = as_grid(ts)
         _check_levy(levy, (None, "space-time"))
         # The tree would silently clamp times outside its interval.
-        ts = eqx.error_if(
-            ts, (ts[0] < tree.t0) | (ts[-1] > tree.t1), "The grid must lie within the tree's span."
-        )
-        steps = jax.vmap(lambda s, t: tree.evaluate(s, t, use_levy=True))(ts[:-1], ts[1:])
+        outside = (times[0] < tree.t0) | (times[-1] > tree.t1)
+        times = eqx.error_if(times, outside, "The grid must lie within the tree's span.")
+        steps = jax.vmap(lambda s, t: tree.evaluate(s, t, use_levy=True))(times[:-1], times[1:])
         if not eqx.is_array(steps.W) or steps.W.ndim > 2:
             raise ValueError("Build the VirtualBrownianTree with shape=() or shape=(m,).")
         H = getattr(steps, "H", None)
         if levy and H is None:
             raise ValueError("Build the tree with levy_area=diffrax.SpaceTimeLevyArea.")
-        shape = (len(ts) - 1, -1)
-        return cls(ts, steps.W.reshape(shape), None if H is None else H.reshape(shape))
+        shape = (len(times) - 1, -1)
+        return cls(times, steps.W.reshape(shape), None if H is None else H.reshape(shape))
 
     @property
     def W(self) -> Float[Array, "*paths points m"]:
@@ -122,7 +121,7 @@ class BrownianPath(eqx.Module):
         factor, steps = whole_number("factor", factor), self.dW.shape[-2]
         if steps % factor:
             raise ValueError(f"The factor {factor} must divide the number of steps, {steps}.")
-        return restrict(self, jnp.arange(0, steps + 1, factor))
+        return restrict(self, factor)
 
     def refine(self, key: PRNGKeyArray, factor: int) -> "BrownianPath":
         """The same Brownian motion with each step cut into `factor` by a Brownian bridge.
@@ -163,11 +162,13 @@ def increments_of(path: BrownianPath) -> Increment:
     return Increment(path.dW, path.H, path.A)
 
 
-def restrict(path: BrownianPath, keep: Int[Array, " kept"]) -> BrownianPath:
-    """The same Brownian motion on the grid points `keep`, which include both ends."""
+def restrict(path: BrownianPath, keep: Int[Array, " kept"] | int) -> BrownianPath:
+    """The same Brownian motion on the grid points `keep`, or on every `keep`-th."""
     ts = grid_of(path)
     join = _per_path(path, lambda fine: _join(fine, ts, keep))
-    return BrownianPath(ts[keep], *join(increments_of(path)))
+    return BrownianPath(
+        ts[::keep] if isinstance(keep, int) else ts[keep], *join(increments_of(path))
+    )
 
 
 def _per_path(path: BrownianPath, fn: Callable[..., Increment]) -> Callable[..., Increment]:

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+_REFINEMENT_STREAM = 2**30
+
 
 class Increment(NamedTuple):
     """What the Brownian motion does over a step, or over many along a leading axis.
@@ -28,11 +30,15 @@ def draw(key: PRNGKeyArray, hs: Float[Array, " steps"], dim: int, levy: str | No
     second is the space-time area.
     """
 
+    def normal(key: PRNGKeyArray) -> Array:
+        # Kept apart from what uses it, so that it rounds the same whatever else is drawn.
+        return jax.lax.optimization_barrier(jr.normal(key, (len(hs), dim), hs.dtype))
+
     def coefficient(k: int | Array) -> Array:
-        return jr.normal(jr.fold_in(key, k), (len(hs), dim), hs.dtype)
+        return normal(jr.fold_in(key, k))
 
     root = jnp.sqrt(hs)[:, None]
-    zeroth = jr.normal(key, (len(hs), dim), hs.dtype)
+    zeroth = normal(key)
     if levy is None:
         return Increment(root * zeroth)
     first = coefficient(1)
@@ -52,20 +58,35 @@ def draw(key: PRNGKeyArray, hs: Float[Array, " steps"], dim: int, levy: str | No
     area = _wedge(zeroth, first) / math.sqrt(12)
     if dim > 1:
         area, _ = jax.lax.fori_loop(jnp.int32(1), jnp.int32(terms), add_term, (area, first))
-        tail = jnp.triu(jr.normal(jr.fold_in(key, terms + 1), area.shape, hs.dtype), 1)
-        area += (tail - tail.mT) / math.sqrt(4 * (2 * terms + 1))
-    return Increment(root * zeroth, H, hs[:, None, None] * area)
+        tail = jr.normal(jr.fold_in(key, terms + 1), area.shape, hs.dtype)
+        area += tail / math.sqrt(4 * (2 * terms + 1))
+    return Increment(root * zeroth, H, _antisymmetric(hs[:, None, None] * area))
+
+
+def _antisymmetric(area: Array) -> Array:
+    """From the upper triangle, so that rounding cannot break the symmetry."""
+    upper = jax.lax.optimization_barrier(jnp.triu(area, 1))
+    return upper - upper.mT
 
 
 def _wedge(a: Array, b: Array) -> Array:
     return a[..., :, None] * b[..., None, :] - b[..., :, None] * a[..., None, :]
 
 
-def join(fine: Increment, ts: Float[Array, " points"], keep: Int[Array, " kept"]) -> Increment:
-    """Combine steps exactly, by Chen's relation, so that only the points `keep` remain."""
+def join(
+    fine: Increment, ts: Float[Array, " points"], keep: Int[Array, " kept"] | int
+) -> Increment:
+    """Combine steps exactly, by Chen's relation.
+
+    `keep` is the grid points that remain, or a factor to keep every so many, which is faster.
+    """
+    factor = keep if isinstance(keep, int) else None
+    keep = jnp.arange(0, len(ts), keep) if isinstance(keep, int) else keep
     group = jnp.searchsorted(keep, jnp.arange(len(ts) - 1), side="right") - 1
 
     def total(x: Array) -> Array:
+        if factor:
+            return x.reshape(len(x) // factor, factor, *x.shape[1:]).sum(1)
         return jax.ops.segment_sum(x, group, len(keep) - 1, indices_are_sorted=True)
 
     dW = total(fine.dW)
@@ -78,7 +99,7 @@ def join(fine: Increment, ts: Float[Array, " points"], keep: Int[Array, " kept"]
         integral = total(jnp.diff(ts)[:, None] * (before + fine.dW / 2 + fine.H))
         H = integral / jnp.diff(ts[keep])[:, None] - dW / 2
     if fine.A is not None:
-        A = total(fine.A + _wedge(before, fine.dW) / 2)
+        A = _antisymmetric(total(fine.A + _wedge(before, fine.dW) / 2))
     return Increment(dW, H, A)
 
 
@@ -91,8 +112,10 @@ def split(
     the difference from the given values.
     """
     dim = coarse.dW.shape[-1]
+    # A stream of its own, in case the key is the one that drew the path.
+    key = jr.fold_in(key, _REFINEMENT_STREAM + len(fine_ts))
     free = draw(key, jnp.diff(fine_ts), dim, None if coarse.H is None else "space-time")
-    drawn = join(free, fine_ts, jnp.arange(0, len(fine_ts), factor))
+    drawn = join(free, fine_ts, factor)
     dW = free.dW + jnp.repeat(coarse.dW - drawn.dW, factor, axis=0) / factor
     if coarse.H is None or drawn.H is None or free.H is None:
         return Increment(dW)

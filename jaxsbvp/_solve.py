@@ -201,7 +201,9 @@ def solve_paths(
         for x in jax.tree.leaves((increments, start)):
             valid &= jnp.isfinite(x).all(tuple(range(1, x.ndim)))
         lanes = even_lanes(len(valid), most)
-        frozen = stop_gradient((system, method.segmentation, method.newton, increments))
+        frozen: tuple[Any, Any, Any, Any] = stop_gradient(
+            (system, method.segmentation, method.newton, increments)
+        )
         end, zs, nodes = shoot(*frozen, start, valid, constant, lanes)
         success = end.code == SUCCESSFUL
         zs = jnp.where(success[:, None, None], zs, jnp.nan)

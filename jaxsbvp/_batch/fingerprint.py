@@ -85,10 +85,12 @@ def _probe(job: Job) -> dict[str, Array]:
 
     steps = np.linspace(0, len(ts) - 2, _PROBES // 4).astype(int)
     states = near(guess[steps], 4).reshape(_PROBES, -1)
-    equation, step = jax.vmap(at_probe)(np.tile(steps, 4), states, pattern(_PROBES, m))
+    equation, step = jax.vmap(at_probe)(jnp.tile(steps, 4), states, pattern(_PROBES, m))
 
     zs, zeros = near(guess, _TRAJECTORIES), jnp.zeros(_TRAJECTORIES, jnp.int32)
-    stats = dict.fromkeys(("num_steps", "num_segments", "residual", "condition"), zeros)
+    stats: dict[str, Array] = dict.fromkeys(
+        ("num_steps", "num_segments", "residual", "condition"), zeros
+    )
     ys, unknowns, nodes = layout.unpack(zs)[0], layout.unpack(zs[:, 0])[1], zs[..., 0] > 0
     made_up = Solution(ts, ys, to_result(zeros), nodes, stats, known, unknowns)
 

@@ -156,6 +156,6 @@ def _workers(devices: tuple[Any, ...]) -> int:
 
     Several devices get one thread, since their collectives must start in the same order.
     """
-    if len(devices) > 1 or devices[0].platform != "cpu":
+    if devices[0].platform != "cpu" or len(devices) > 1:
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -134,7 +134,7 @@ def calibrate(
     method = Method(stepper, segmentation, newton)
     objective = Objective(model, frozen, loss, ts, guess, args, method, num_paths, devices)
 
-    state = firm(optimizer.init(params))
+    state = firm(jax.tree.map(jnp.asarray, optimizer.init(params)))
     resample = not _needs_fixed_loss(state) if resample is None else resample
     warm = None if resample else _no_solutions(objective, params, key)
     params, state, warm = replicate((params, state, warm), devices)
@@ -211,9 +211,7 @@ def _reason_to_stop(step: int, value: float, failed: int, finite: bool, paths: i
         )
         return f"The loss is not finite at step {step}. It must {hint}."
     if not finite:
-        return (
-            f"The gradient or the update is not finite at step {step}. Check the loss's derivative."
-        )
+        return f"The gradient or update is not finite at step {step}. Check the loss's derivative."
     return None
 
 

@@ -1,5 +1,6 @@
 """Ready losses between a batch of solutions and observed trajectories."""
 
+import abc
 from collections.abc import Callable
 from typing import Any
 
@@ -42,6 +43,10 @@ class DataLoss(eqx.Module):
         if known is not None and (np.isinf(known).any() or np.isfinite(known).sum(0).max() < 2):
             raise ValueError("`data` needs at least two finite trajectories. Mark gaps with NaN.")
 
+    @abc.abstractmethod
+    def __call__(self, solutions: Solution) -> Float[Array, ""]:
+        """The loss of a batch."""
+
     def check_grid(self, ts: Array) -> None:
         # Between grid points, interpolation would shrink the variance.
         require_on_grid(ts, self.times, "The observation time")
@@ -62,7 +67,7 @@ class DataLoss(eqx.Module):
             )
             values = jax.vmap(jax.vmap(self.observe))(jax.tree.map(lambda y: y[source], values))
         if (
-            not eqx.is_array(values)
+            not isinstance(values, jax.Array)
             or values[0].size != self.data[0].size
             or jnp.iscomplexobj(values)
         ):

@@ -67,17 +67,19 @@ def descend(
         # Otherwise a line search could lower the loss by going where nothing is solved.
         return jnp.where(solutions.success.any(), value, jnp.inf)
 
-    updates, state = optax.with_extra_args_support(optimizer).update(
+    updates, new_state = optax.with_extra_args_support(optimizer).update(
         gradient, state, params, value=value, grad=gradient, value_fn=value_fn
     )
     params = optax.apply_updates(params, updates)
+    # Some optimisers change a counter's dtype on their first step, which would compile again.
+    state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new_state, state)
     report = (value, jnp.sum(~solutions.success), jnp.isfinite(ravel_pytree(params)[0]).all())
     return replicate(firm((params, state, warm, report)), objective.devices)
 
 
 def firm(tree: PyTree) -> PyTree:
     """Drop weak types, which would differ between the first step and the second."""
-    return jax.tree.map(lambda x: jnp.asarray(x, x.dtype) if eqx.is_inexact_array(x) else x, tree)
+    return jax.tree.map(lambda x: jnp.asarray(x, x.dtype) if eqx.is_array(x) else x, tree)
 
 
 def standard_errors(objective: Objective, params: PyTree, key: PRNGKeyArray) -> PyTree:

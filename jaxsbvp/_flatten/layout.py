@@ -65,9 +65,9 @@ def find_layout(
         needed = tuple(
             any(map(jnp.iscomplexobj, x)) for x in zip(jax.tree.leaves(y), *fields, strict=True)
         )
-        if needed == state.complex and any(residuals.complex) and not any(needed):
-            if residuals.size > residuals.count == state.count + parameters.count:
-                needed = (True,) * len(needed)
+        complex_conditions = residuals.size > residuals.count == state.count + parameters.count
+        if complex_conditions and not any(needed + parameters.complex):
+            needed = (True,) * len(needed)
         if needed != state.complex:
             return look(dataclasses.replace(state, complex=needed))
         _check_count(residuals, state, parameters)

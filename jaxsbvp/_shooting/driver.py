@@ -1,5 +1,6 @@
 """Work through a batch in chunks until every path is solved or out of tries."""
 
+import functools
 from typing import Any
 
 import jax
@@ -53,8 +54,11 @@ def shoot(
 
         old = jax.tree.map(take, progress)
         old = old._replace(pending=old.pending & (rows < paths))
-        inputs = (*jax.tree.map(take, (increments, guess)), old, lambda: jax.tree.map(take, kept))
-        new, work = attempt(system, segmentation, newton, rungs, *inputs, work)
+        own_noise, own_guess = jax.tree.map(take, (increments, guess))
+        fetch = functools.partial(jax.tree.map, take, kept)
+        new, work = attempt(
+            system, segmentation, newton, rungs, own_noise, own_guess, old, fetch, work
+        )
         return (
             store(old.pending, progress, new.progress),
             store(new.keep, kept, (new.ys, new.nodes)),

@@ -26,26 +26,28 @@ class Mesh(NamedTuple):
     sizes: Int[Array, " lanes"]  # how many nodes each path has
     lookouts: Bool[Array, " points"]  # where every path records its size, node or not
     stops: Int[Array, " points"]  # the indices at which any path does either, then padding
-    count: Int[Array, ""]  # the stretches between stops
+    stretches: Int[Array, ""]  # between stops
 
     def forward(self, body: Callable[[Array, Array, Carry], Carry], carry: Carry) -> Carry:
         """Fold `body(start, end, carry)` over the stretches, from first to last."""
         return jax.lax.fori_loop(
-            0, self.count, lambda i, c: body(at(self.stops, i), at(self.stops, i + 1), c), carry
+            0, self.stretches, lambda i, c: body(at(self.stops, i), at(self.stops, i + 1), c), carry
         )
 
     def backward(self, body: Callable[[Array, Array, Carry], Carry], carry: Carry) -> Carry:
         """The same, from last to first."""
 
         def turn(i: Array, carry: Carry) -> Carry:
-            last = self.count - i
+            last = self.stretches - i
             return body(at(self.stops, last - 1), at(self.stops, last), carry)
 
-        return jax.lax.fori_loop(0, self.count, turn, carry)
+        return jax.lax.fori_loop(0, self.stretches, turn, carry)
 
     def each_stop(self, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
         """Fold `body(index, carry)` over the stops, the first grid point included."""
-        return jax.lax.fori_loop(0, self.count + 1, lambda i, c: body(at(self.stops, i), c), carry)
+        return jax.lax.fori_loop(
+            0, self.stretches + 1, lambda i, c: body(at(self.stops, i), c), carry
+        )
 
 
 def make_mesh(nodes: Bool[Array, "points lanes"], active: Bool[Array, " lanes"]) -> Mesh:

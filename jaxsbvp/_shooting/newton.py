@@ -70,10 +70,13 @@ class Limits(NamedTuple):
 
     A `bold` lane has other tries to fall back on. It takes longer steps than the worst-case
     estimate allows, and stops one sweep early when the rate of convergence promises enough.
+    Steps damped to `leap` or less are taken whenever they are finite, monotone or not. That
+    crosses the places where the Jacobian is singular, at which careful damping stalls.
     """
 
     max_steps: Int[Array, " lanes"]
     min_damping: Lanes
+    leap: Lanes
     bold: Bool[Array, " lanes"]
 
 
@@ -158,7 +161,7 @@ def iterate(
         full, remaining, surprise = (_norm(x, weight) for x in (old.length, *lengths))
         finite = _is_finite(trial)
         contracts = (remaining < full) | (remaining <= tolerance.rtol)
-        accept = old.running & finite & (first | contracts)
+        accept = old.running & finite & (contracts | (damping <= limits.leap))
 
         def commit(n: Array, kept: Any) -> Any:
             starts, G, r = at(kept, n)
@@ -193,6 +196,7 @@ def iterate(
             jnp.where(first | ~(predicted < 1), 1, jnp.maximum(predicted, damping / 10)),
             jnp.where(finite & jnp.isfinite(corrected), corrected, damping / 4),
         )
+        damping = jnp.where(finite, jnp.maximum(damping, limits.leap), damping)
         steps = old.steps + (old.running & ~first).astype(jnp.int32)
         hopeful = (
             jnp.isfinite(length).all(0)

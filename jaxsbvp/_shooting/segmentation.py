@@ -74,8 +74,8 @@ class GrowthBound(AbstractSegmentation):
     """Cut where the exact Jacobian of a segment's flow has grown too large. The default.
 
     Growth is measured along the guess, in a way that depends neither on the origin nor on the
-    units of the state. If Newton fails, points are placed again along its iterate, then more densely, and
-    continuation is the last resort.
+    units of the state. If Newton fails, points are placed again along its iterate, then more
+    densely, and continuation is the last resort.
 
     Attributes:
         limit: The most that a segment may grow. The default is 4 in float64 and 3 in float32.

@@ -41,6 +41,7 @@ class Rung(NamedTuple):
     bold: Any = False  # see `Limits`
     max_steps: Any = 40
     min_damping: Any = 1e-4
+    leap: Any = 0
 
 
 def ladder(segmentation: AbstractSegmentation, constant_guess: bool) -> list[Rung]:
@@ -55,6 +56,8 @@ def ladder(segmentation: AbstractSegmentation, constant_guess: bool) -> list[Run
             Rung(resume=True, dense=True),
             Rung(from_theta=True, dense=True),
             Rung(dense=True),
+            Rung(dense=True, leap=1),
+            Rung(dense=True, leap=1 / 16),
             Rung(in_noise=True, dense=True, max_steps=12, min_damping=1e-2),
             Rung(in_blend=True, dense=True, max_steps=12, min_damping=1e-2),
         ]
@@ -103,7 +106,7 @@ def attempt(
     """Give each pending lane its next try. `fetch()` gives the kept iterates and their nodes."""
     dtype = guess.dtype
     row = jnp.array(rungs, dtype).at[old.rung].get(mode="clip").T
-    rung = Rung(*(row[:-2] > 0), row[-2].astype(jnp.int32), row[-1])
+    rung = Rung._make([*(row[:-3] > 0), row[-3].astype(jnp.int32), *row[-2:]])
     continuing = rung.in_noise | rung.in_blend
     reached = jnp.where(old.tries == 0, rung.in_blend.astype(dtype) - 1, old.reached)
     stride = jnp.where(old.tries == 0, 1 / 8, old.stride)
@@ -132,7 +135,7 @@ def attempt(
     rtol = default_rtol(dtype) if newton.rtol is None else newton.rtol
     tolerance = Tolerance(jnp.asarray(rtol, dtype), newton.atol.astype(dtype))
     max_steps = jnp.minimum(rung.max_steps, newton.max_steps - old.steps)
-    limits = Limits(max_steps, rung.min_damping, rung.bold)
+    limits = Limits(max_steps, rung.min_damping, rung.leap, rung.bold)
     end = iterate(equations, reference, work, old.pending, tolerance, limits)
     verdict, work = judge(equations, end, tolerance)
 

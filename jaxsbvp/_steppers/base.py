@@ -46,7 +46,7 @@ def combine(*terms: tuple[Any, PyTree]) -> PyTree:
     """The sum of `weight * tree` over the terms, leaving out constant zero weights."""
     terms = tuple((w, x) for w, x in terms if not (isinstance(w, int | float) and w == 0))
 
-    def total(*leaves: Array) -> Array:
+    def total(*leaves: Array) -> Any:
         first, *rest = (w * x for (w, _), x in zip(terms, leaves, strict=True))
         return sum(rest, first)
 
