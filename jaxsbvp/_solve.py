@@ -206,7 +206,6 @@ def solve_paths(
         )
         end, zs, nodes = shoot(*frozen, start, valid, constant, lanes)
         success = end.code == SUCCESSFUL
-        zs = jnp.where(success[:, None, None], zs, jnp.nan)
         zs = differentiable((system, increments), zs, nodes, success, lanes=lanes)
         stats = {
             "num_steps": end.steps,

@@ -66,7 +66,7 @@ def test_bratu_beyond_its_fold_does_not_converge():
     solution = solve("bratu", 4, (0, 0), throw=False)
     assert solution.result == sbvp.RESULTS.not_converged
     assert np.isnan(solution.ys).all()
-    assert solution.stats["num_steps"] <= 600
+    assert solution.stats["num_steps"] <= 800
 
 
 def test_holt():
@@ -181,3 +181,12 @@ def test_no_solution_is_called_singular():
     )
     with pytest.raises(RuntimeError, match="singular"):
         sbvp.solve(problem, sbvp.grid(0, 1, 16), jnp.zeros(2))
+
+
+def test_a_family_of_solutions_is_singular_even_if_one_vanishes_at_every_point():
+    # Any constant can be added to sin(2 pi t). The guess meets all the equations as it stands.
+    problem = sbvp.Problem(lambda t, x, _: jnp.cos(2 * PI * t), None, sbvp.Periodic())
+    solution = sbvp.solve(
+        problem, sbvp.grid(0, 1, 96), 0.0, segmentation=sbvp.Uniform(2), throw=False
+    )
+    assert solution.result == sbvp.RESULTS.singular

@@ -40,6 +40,8 @@ def at(*times):
             {"diffusion": lambda t, y, _: jnp.ones((2, 3))},
             r"takes 3 Brownian.*sample\(key, ts, 3\)",
         ),
+        ({"drift": lambda t, y: y}, r"called as fn\(t, y, args\)"),
+        ({"drift": lambda t, y, _: np.sin(y)}, "use jax.numpy"),
         ({"noise": "diagonal"}, "the two must be equal"),
         ({"boundary": sbvp.TwoPoint(lambda a, b, _: a[0])}, "gives 1.*needs 2.*too few"),
         ({"boundary": sbvp.Linear([0], np.ones((1, 2, 3)), [0, 0])}, "3 columns.*2 numbers"),

@@ -192,7 +192,12 @@ def test_a_warm_start_is_used_as_it_is():
 
 
 @pytest.mark.parametrize(
-    "example", [examples.troesch(5), examples.double_well(), examples.benchmark(50)]
+    "example",
+    [
+        examples.troesch(5),
+        pytest.param(examples.double_well(), marks=pytest.mark.slow),
+        examples.benchmark(50),
+    ],
 )
 def test_hard_problems_are_solved_on_every_path(example):
     assert run(example, PATHS).success.all()

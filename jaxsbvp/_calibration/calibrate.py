@@ -222,7 +222,7 @@ def _warn(stopped: str | None, failures: np.ndarray, num_paths: int) -> None:
     if (failures[failures < num_paths] > 0).any():
         warnings.warn(
             f"Paths failed at {np.count_nonzero(failures)} of {len(failures)} steps, up to "
-            f"{failures.max():.0f} of {num_paths}. Leaving them out can bias the fit: see `failed`.",
+            f"{failures.max():.0f} of {num_paths}. Dropping them can bias the fit: see `failed`.",
             RuntimeWarning,
             stacklevel=3,
         )

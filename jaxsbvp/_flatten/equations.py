@@ -113,10 +113,10 @@ def _apply_diffusion(layout: Layout, g: list[Array], w: Array, diagonal: bool) -
     if padding:
         matrix = jnp.concatenate([matrix, jnp.zeros((padding, len(w)), matrix.dtype)])
     if blocks.is_small(max(matrix.shape)):
-        return tuple(
-            functools.reduce(jnp.add, [matrix[i, j] * w[j] for j in range(len(w))])
-            for i in range(len(matrix))
+        terms = (
+            map(jnp.multiply, blocks.split(row), blocks.split(w)) for row in blocks.split(matrix)
         )
+        return tuple(functools.reduce(jnp.add, row) for row in terms)
     return blocks.split(jnp.matmul(matrix, w, precision="highest"))
 
 

@@ -26,8 +26,7 @@ def is_small(d: int) -> bool:
 
 
 def split(x: Array, axis: int = 0) -> Parts:
-    d = x.shape[axis]
-    return tuple(jax.lax.index_in_dim(x, i, axis, False) for i in range(d)) if is_small(d) else x
+    return tuple(jnp.unstack(x, axis=axis)) if is_small(x.shape[axis]) else x
 
 
 def join(parts: Parts, axis: int = 0) -> Array:
@@ -53,8 +52,16 @@ def split_matrix(matrix: Matrix) -> Columns:
 def join_matrix(columns: Columns) -> Matrix:
     if not isinstance(columns, list):
         return join(columns)
-    entries = jnp.stack([entry for row in zip(*columns, strict=True) for entry in row])
-    return entries.reshape(len(columns), len(columns), *entries.shape[1:])
+    stacked = jnp.stack(entries(columns))
+    return stacked.reshape(len(columns), len(columns), *stacked.shape[1:])
+
+
+def entries(columns: Columns) -> Parts:
+    """The matrix row by row, as the parts of one long vector."""
+    if isinstance(columns, list):
+        return tuple(entry for row in zip(*columns, strict=True) for entry in row)
+    matrix = join(columns)
+    return matrix.reshape(-1, *matrix.shape[2:])
 
 
 def push(fn: Callable[[Parts], Parts], y: Parts, columns: Columns) -> tuple[Parts, Columns]:

@@ -15,7 +15,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._levy import Increment
 from . import blocks
-from .system import System
+from .chunks import lanes_last, paths_first
+from .system import System, at
 from .tangent import solve_linearised
 
 Trajectories = Float[Array, "paths points d"]
@@ -43,8 +44,8 @@ def _jvp(primals: Any, tangents: Any, *, lanes: int) -> tuple[Trajectories, Traj
     # Recomputed chunk by chunk in the backward pass, which keeps its memory that of a solve.
     @jax.checkpoint
     def one_chunk(chunk: Any) -> Trajectories:
-        chunk = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), chunk)
-        return jnp.moveaxis(_tangent(system, system_dot, *chunk), -1, 0)
+        chunk = jax.tree.map(lanes_last, chunk)
+        return paths_first(_tangent(system, system_dot, *chunk))
 
     paths = len(ys)
     per_path = (increments, increments_dot, ys, nodes, success)
@@ -82,10 +83,10 @@ def _tangent(
     increments = blocks.where(success, increments, jax.lax.stop_gradient(increments))
     increments_dot = jax.tree.map(lambda x: blocks.where(success, x, 0), increments_dot)
 
-    def step_jacobian(own: PyTree, n: Array, y: Array, increment: Increment) -> Array:
-        identity = blocks.split_matrix(blocks.identity(y))
+    def step_jacobian(own: PyTree, n: Array, y: blocks.Parts, increment: Increment) -> Array:
+        identity = blocks.split_matrix(blocks.identity(blocks.join(y)))
         step = eqx.combine(own, fixed).step
-        return blocks.push(lambda y: step(n, y, increment), blocks.split(y), identity)[1]
+        return blocks.push(lambda y: step(n, y, increment), y, identity)[1]
 
     def step_tangent(own: PyTree, own_dot: PyTree, n: Array, y: Array, *increment: Any) -> Array:
         def step(own: PyTree, increment: Increment) -> blocks.Parts:
@@ -100,16 +101,27 @@ def _tangent(
         B = jnp.swapaxes(jax.jacrev(boundary, 1)(own, anchored), 0, 1)
         return B, _directional(boundary, (own, anchored), (own_dot, None))
 
-    def jacobians(x: Any) -> Any:
-        return blocks.join_matrix(jax.vmap(step_jacobian, (0, None, -1, -1), -1)(own, *x))
+    steps, (d, lanes) = len(ys) - 1, ys.shape[1:]
+
+    # Each state is read a turn early and each Jacobian stored a turn late. With the reading or
+    # the storing fused into it, the step would not be vectorised.
+    def linearise_step(n: Array, carry: Any) -> Any:
+        A, last, y = carry
+        k = jnp.minimum(n, steps - 1)
+        columns = jax.vmap(step_jacobian, (0, None, -1, -1), -1)(own, k, y, at(increments, k))
+        A = blocks.put_parts(A, jnp.maximum(n - 1, 0), last)
+        return A, blocks.entries(columns), blocks.split(at(ys, k + 1))
 
     @jax.checkpoint
     def forcing(x: Any) -> Array:
-        return blocks.join(jax.vmap(step_tangent, (0, 0, None, -1, -1, -1), -1)(own, own_dot, *x))
+        n, increment_dot = x
+        inputs = (own, own_dot, n, at(ys, n), at(increments, n), increment_dot)
+        return blocks.join(jax.vmap(step_tangent, (0, 0, None, -1, -1, -1), -1)(*inputs))
 
-    steps = (jnp.arange(len(ys) - 1), ys[:-1], increments)
-    A = jax.lax.map(jacobians, steps)
-    rho = jax.lax.map(forcing, (*steps, increments_dot))
+    blank = blocks.entries(blocks.split_matrix(blocks.identity(ys[0])))
+    initial = (jnp.zeros((steps, d * d, lanes), ys.dtype), blank, blocks.split(ys[0]))
+    A = jax.lax.fori_loop(0, steps + 1, linearise_step, initial)[0].reshape(steps, d, d, lanes)
+    rho = jax.lax.map(forcing, (jnp.arange(steps), increments_dot))
     B, beta = jax.vmap(boundary_terms, (0, 0, -1), -1)(own, own_dot, ys[system.anchors])
     ys_dot = solve_linearised(A, B, system.anchors, nodes, success, ys, rho, beta)
     return blocks.where(success, ys_dot, 0)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._levy import Increment
 from . import blocks
+from .chunks import lanes_last, paths_first
 from .lockstep import any_lane, batch_max
 from .newton import Newton, Workspace
 from .segmentation import AbstractSegmentation
@@ -26,7 +27,7 @@ def shoot(
     constant_guess: bool,
     lanes: int,
 ) -> tuple[Progress, Float[Array, "paths points d"], Bool[Array, "paths points"]]:
-    """Solve the valid paths, `lanes` at a time. Returns their progress, iterates and nodes.
+    """Solve the valid paths, `lanes` at a time. Returns progress, solutions or NaN, and nodes.
 
     Each round packs the paths that are still pending into as few chunks as hold them, so the
     easy paths of a batch never wait for the retries of the hard ones.
@@ -40,16 +41,15 @@ def shoot(
 
         def take(x: Array) -> Array:
             if len(x) not in (1, lanes):
-                x = jax.lax.optimization_barrier(x.at[rows].get(mode="clip"))
-            return jnp.broadcast_to(jnp.moveaxis(x, 0, -1), (*x.shape[1:], lanes))
+                x = x.at[rows].get(mode="clip")
+            return jnp.broadcast_to(lanes_last(x), (*x.shape[1:], lanes))
 
         def store(mask: Array, old: PyTree, new: PyTree) -> PyTree:
             if paths == lanes:
-                new = blocks.where(mask, new, jax.tree.map(take, old))
-                return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), new)
+                return jax.tree.map(paths_first, blocks.where(mask, new, jax.tree.map(take, old)))
             targets = jnp.where(mask, rows, paths)
             return jax.tree.map(
-                lambda x, y: x.at[targets].set(jnp.moveaxis(y, -1, 0), mode="drop"), old, new
+                lambda x, y: x.at[targets].set(paths_first(y), mode="drop"), old, new
             )
 
         old = jax.tree.map(take, progress)
@@ -75,7 +75,7 @@ def shoot(
 
     initial = (
         Progress.initial(valid, guess.dtype),
-        (jnp.zeros((paths, points, d), guess.dtype), jnp.zeros((paths, points), bool)),
+        (jnp.full((paths, points, d), jnp.nan, guess.dtype), jnp.zeros((paths, points), bool)),
         Workspace.allocate(points, d, lanes, guess.dtype),
     )
     progress, kept, _ = jax.lax.while_loop(lambda c: any_lane(c[0].pending), one_round, initial)

@@ -41,7 +41,7 @@ class Newton(eqx.Module):
     max_steps: Array
 
     def __init__(
-        self, rtol: ArrayLike | None = None, atol: ArrayLike | None = None, max_steps: int = 600
+        self, rtol: ArrayLike | None = None, atol: ArrayLike | None = None, max_steps: int = 800
     ):
         self.rtol = None if rtol is None else as_float(rtol)
         self.atol = as_float(0.0 if atol is None else atol)

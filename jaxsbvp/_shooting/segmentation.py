@@ -78,7 +78,7 @@ class GrowthBound(AbstractSegmentation):
     densely, and continuation is the last resort.
 
     Attributes:
-        limit: The most that a segment may grow. The default is 4 in float64 and 3 in float32.
+        limit: The most that a segment may grow. The default is 3 in float64 and 2.5 in float32.
             Short segments cost little, and keep a nonlinear problem nearly linear.
     """
 
@@ -91,7 +91,7 @@ class GrowthBound(AbstractSegmentation):
         _require_above("GrowthBound's `limit`", self.limit, 1)
 
     def place(self, track: Track) -> Mask:
-        default = 4 if track.ts.dtype == jnp.float64 else 3
+        default = 3 if track.ts.dtype == jnp.float64 else 2.5
         limit = jnp.asarray(default if self.limit is None else self.limit, track.ts.dtype)
         limit = jnp.where(track.denser, jnp.sqrt(limit), limit)
         identity = blocks.split_matrix(blocks.identity(blocks.join(at(track.reference, 0))))

@@ -57,9 +57,12 @@ def ladder(segmentation: AbstractSegmentation, constant_guess: bool) -> list[Run
             Rung(from_theta=True, dense=True),
             Rung(dense=True),
             Rung(dense=True, leap=1),
+            Rung(dense=True, leap=1 / 4, max_steps=60),
             Rung(dense=True, leap=1 / 16),
             Rung(in_noise=True, dense=True, max_steps=12, min_damping=1e-2),
             Rung(in_blend=True, dense=True, max_steps=12, min_damping=1e-2),
+            # Where continuation ends at a fold, leap off it.
+            Rung(resume=True, dense=True, leap=1 / 2, max_steps=100),
         ]
     return [rung for rung in rungs if constant_guess or not rung.from_theta]
 
@@ -111,22 +114,22 @@ def attempt(
     reached = jnp.where(old.tries == 0, rung.in_blend.astype(dtype) - 1, old.reached)
     stride = jnp.where(old.tries == 0, 1 / 8, old.stride)
     level = jnp.where(reached < 0, 0, jnp.minimum(1, reached + stride))
-    increments = _scale_noise(increments, jnp.where(rung.in_noise, level, 1))
 
     resume = rung.resume | continuing & (reached >= jnp.where(rung.in_blend, _SMALLEST_STRIDE, 0))
 
-    def retry() -> tuple[Vectors, Array]:
+    def retry() -> tuple[Increment, Vectors, Array]:
         ys, nodes = fetch()
         reference = blocks.where(resume & old.resumable, ys, guess)
         if any(r.from_theta for r in rungs):
             reference = _with_theta(system, increments, reference, rung.from_theta & old.pending)
         dense = spread(len(nodes), _DENSE)[:, None]
-        return reference, rung.denser[None] & nodes | rung.dense[None] & dense
+        noise = _scale_noise(increments, jnp.where(rung.in_noise, level, 1))
+        return noise, reference, rung.denser[None] & nodes | rung.dense[None] & dense
 
     # A first try from the guess skips all that, so easy paths do not pay for it.
     unusual = old.pending & ((old.rung > 0) | rung.from_theta)
-    reference, nodes = jax.lax.cond(
-        any_lane(unusual), retry, lambda: (guess, jnp.zeros_like(guess[:, 0], bool))
+    increments, reference, nodes = jax.lax.cond(
+        any_lane(unusual), retry, lambda: (increments, guess, jnp.zeros_like(guess[:, 0], bool))
     )
     nodes |= _place(system, segmentation, increments, reference, rung.denser)
 
@@ -147,27 +150,31 @@ def attempt(
     stay &= old.tries + 1 < _CONTINUATION_TRIES
     next_rung, steps = jnp.where(stay, old.rung, old.rung + 1), old.steps + end.steps
 
-    # A failure is explained by the last try at the problem itself that got anywhere. Theta is
-    # not the user's guess, so what goes wrong from there explains nothing.
+    # A failure is explained by the last try at the problem itself that got anywhere. What goes
+    # wrong from theta, or after a leap, explains nothing.
     unexplained = (old.code == INVALID_INPUT) | (old.code == NONFINITE)
-    telling = solved | ~continuing & (unexplained | end.finite & ~rung.from_theta)
+    telling = solved | ~continuing & (
+        unexplained | end.finite & ~rung.from_theta & (rung.leap == 0)
+    )
     code, residual, condition = blocks.where(
         telling, verdict[1:], (old.code, old.residual, old.condition)
     )
-    keep = old.pending & jnp.where(continuing, passed, end.finite)
+    pending = ~solved & (next_rung < len(rungs)) & (steps < newton.max_steps)
+    given_up = ~solved & ~pending
+    keep = old.pending & (jnp.where(continuing, passed, end.finite) | given_up)
     new = Progress(
         code,
         steps,
         residual,
         condition,
-        pending=~solved & (next_rung < len(rungs)) & (steps < newton.max_steps),
+        pending=pending,
         resumable=old.resumable | keep,
         rung=next_rung,
         tries=jnp.where(stay, old.tries + 1, 0),
         reached=reached,
         stride=stride,
     )
-    return Outcome(new, keep, verdict.ys, nodes), work
+    return Outcome(new, keep, blocks.where(~given_up, verdict.ys, jnp.nan), nodes), work
 
 
 def _scale_noise(increments: Increment, level: Array) -> Increment:

@@ -58,9 +58,14 @@ def _condition(equations: Equations, end: Iterate, starts: Vectors) -> tuple[Lan
     mesh, work, (size, _, felt) = equations.mesh, end.work, end.scales
     components = jnp.arange(1, len(size) + 1, dtype=size.dtype)[:, None]
 
+    def magnitude(n: Array) -> Lanes:
+        return jnp.where(at(mesh.nodes, n), relative(at(starts, n), end.scales.unit), 0)
+
+    # Against the largest at any point, since the solution may happen to be small at them all.
+    top = mesh.each_stop(lambda n, top: jnp.maximum(top, magnitude(n)), jnp.zeros_like(size[0]))
+
     def local(n: Array) -> Vector:
-        share = jnp.where(size.max(0) > 0, relative(at(starts, n), end.scales.unit), 1)
-        return share[None] * felt
+        return jnp.where(top > 0, magnitude(n) / top, 1)[None] * felt
 
     def pattern(n: Any) -> Vector:
         return jnp.cos(components * (0.7 + 2.4 * jnp.asarray(n, size.dtype)) + components**2)
