@@ -1,6 +1,7 @@
 """Brownian paths on a grid."""
 
 from collections.abc import Callable
+from numbers import Integral
 from typing import Any, Literal
 
 import equinox as eqx
@@ -112,8 +113,8 @@ class BrownianPath(eqx.Module):
         """Select paths from a batch."""
         if self.dW.ndim != 3:
             raise TypeError("Only a batch of paths can be indexed.")
-        if isinstance(index, int):
-            index = range(len(self.dW))[index]  # JAX would clamp instead of raising
+        if isinstance(index, Integral):
+            index = range(len(self.dW))[int(index)]  # JAX would clamp instead of raising
         return BrownianPath(grid_of(self), *jax.tree.map(lambda x: x[index], increments_of(self)))
 
     def coarsen(self, factor: int) -> "BrownianPath":

@@ -5,65 +5,57 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import PyTree
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PyTree
 
 Devices = Sequence[Any] | None
+Placement = Mesh | AbstractMesh | None  # None leaves the work where JAX puts it
 
-AXIS = "paths"
 
-
-def as_devices(devices: Devices) -> tuple[Any, ...] | None:
-    if devices is None:
-        return None
+def mesh_over(devices: Devices) -> Mesh:
+    """A mesh with one axis, over all devices unless they are named."""
+    devices = jax.devices() if devices is None else devices
     if not isinstance(devices, Sequence) or not devices:
         raise TypeError("`devices` must be a non-empty list of devices, such as jax.devices().")
-    return tuple(devices)
+    return Mesh(np.array(devices), ("paths",))
 
 
-def devices_of(array: Any) -> tuple[Any, ...] | None:
-    """The devices that a concrete array is spread over, if there are several."""
-    if isinstance(array, jax.core.Tracer) or not isinstance(array, jax.Array):
-        return None
-    mesh = getattr(array.sharding, "mesh", None)
-    return tuple(mesh.devices.flat) if isinstance(mesh, Mesh) and mesh.size > 1 else None
+def mesh_under(array: Array) -> Placement:
+    """The mesh that an array is spread over, unless the user's own `shard_map` has divided it."""
+    mesh = jax.typeof(array).sharding.mesh
+    return mesh if mesh.size > 1 and not mesh.manual_axes else None
 
 
-def _mesh(devices: Sequence[Any]) -> Mesh:
-    return Mesh(np.array(devices), (AXIS,))
-
-
-def replicate(tree: PyTree, devices: Sequence[Any]) -> PyTree:
+def replicate(tree: PyTree, mesh: Mesh) -> PyTree:
     """Give every device, and so every host, the whole of each array."""
-    if len(devices) == 1:
-        return tree
-    return eqx.filter_shard(tree, NamedSharding(_mesh(devices), PartitionSpec()))
+    return tree if mesh.size == 1 else eqx.filter_shard(tree, NamedSharding(mesh, PartitionSpec()))
 
 
 def on_devices(
-    fn: Callable[[PyTree, PyTree], PyTree], devices: Devices, shared: PyTree, per_path: PyTree
+    fn: Callable[[PyTree, PyTree], PyTree], mesh: Placement, shared: PyTree, per_path: PyTree
 ) -> PyTree:
     """`fn(shared, per_path)`, with the leading axis of `per_path` and of the result divided.
 
     Each device runs its own loops on its own paths, so none waits for another's.
     """
-    if devices is None or devices == tuple(jax.devices()[:1]):
+    if mesh is None or isinstance(mesh, Mesh) and list(mesh.devices.flat) == jax.devices()[:1]:
         return fn(shared, per_path)
-    paths = len(jax.tree.leaves(per_path)[0])
-    padding = -paths % len(devices)
+    paths, divided = len(jax.tree.leaves(per_path)[0]), PartitionSpec(mesh.axis_names)
+    padding = -paths % mesh.size
     if padding:
         per_path = jax.tree.map(
             lambda x: jnp.concatenate([x, jnp.repeat(x[:1], padding, axis=0)]), per_path
         )
+    if AxisType.Explicit in mesh.axis_types:
+        per_path = jax.sharding.reshard(per_path, NamedSharding(mesh, divided))
     arrays, rest = eqx.partition(shared, eqx.is_array)
     result = jax.shard_map(
         lambda arrays, per_path: fn(eqx.combine(arrays, rest), per_path),
-        mesh=_mesh(devices),
-        in_specs=(PartitionSpec(), PartitionSpec(AXIS)),
-        out_specs=PartitionSpec(AXIS),
+        mesh=mesh,
+        in_specs=(PartitionSpec(), divided),
+        out_specs=divided,
         check_vma=False,
     )(arrays, per_path)
     return jax.tree.map(lambda x: x[:paths], result) if padding else result

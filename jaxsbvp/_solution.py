@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 from collections.abc import Callable
+from numbers import Integral
 from typing import Any
 
 import equinox as eqx
@@ -74,8 +75,8 @@ class Solution(eqx.Module):
     def __getitem__(self, index: Any) -> "Solution":
         if self.nodes.ndim == 1:
             raise TypeError("Only a batch of solutions can be indexed. The states are in `.ys`.")
-        if isinstance(index, int):
-            index = range(len(self.nodes))[index]  # JAX would clamp instead of raising
+        if isinstance(index, Integral):
+            index = range(len(self.nodes))[int(index)]  # JAX would clamp instead of raising
         if self.ts.ndim > 1:  # made by vmap, which gives every leaf the path axis
             return jax.tree.map(lambda x: x[index], self)
         return _with_own(self, jax.tree.map(lambda x: x[index], _own(self)))

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from ._arrays import concrete, floats_to_arrays, stop_gradient, whole_number
 from ._brownian import BrownianPath, grid_of, increments_of
-from ._devices import Devices, as_devices, devices_of, on_devices
+from ._devices import Devices, Placement, mesh_over, mesh_under, on_devices
 from ._flatten.equations import flat_system
 from ._flatten.guess import as_guess, read_guess
 from ._grid import as_grid, require_on_grid
@@ -116,7 +116,7 @@ def solve_batch(
         chunk_size: The most paths that a device works on at once. The default follows the
             platform and its memory.
         devices: The devices to divide the paths among, such as `jax.devices()`. The default
-            is those that the increments are on, or one device if they are traced.
+            is those that the increments are sharded over.
     """
     paths = as_path(problem, paths)
     if paths.dW.ndim != 3 or len(paths.dW) == 0:
@@ -130,7 +130,7 @@ def solve_batch(
         paths,
         Method(stepper, segmentation, newton),
         None if chunk_size is None else whole_number("chunk_size", chunk_size),
-        as_devices(devices) or devices_of(paths.dW),
+        mesh_under(paths.dW) if devices is None else mesh_over(devices),
     )
     return _raise_failures(solution) if throw else solution
 
@@ -180,7 +180,7 @@ def solve_paths(
     path: BrownianPath,
     method: Method,
     chunk_size: int | None = None,
-    devices: Devices = None,
+    mesh: Placement = None,
 ) -> Solution:
     """Solve one path or a batch, from prepared input."""
     single, ts = path.dW.ndim == 2, grid_of(path)
@@ -190,14 +190,15 @@ def solve_paths(
     paths = len(increments.dW)
     if len(start) not in (1, paths):
         raise ValueError(f"The guess holds {len(start)} solutions, but there are {paths} paths.")
-    known = Args(args)
-    system, valid = flat_system(problem, known, layout, method.stepper, ts.astype(start.dtype))
-    valid = jnp.broadcast_to(valid & (jnp.atleast_2d(path.ts) == ts[None]).all(1), (paths,))
+    same_grid = jnp.broadcast_to((jnp.atleast_2d(path.ts) == ts[None]).all(1), (paths,))
+    known, ts = Args(args), ts.astype(start.dtype)
     most = chunk_size or most_lanes(len(ts), layout.size, start.dtype)
 
     def solve_share(shared: Any, own: Any) -> Any:
-        (system, method, common), (increments, separate, valid) = shared, own
-        start = common if separate is None else separate
+        (problem, known, method, ts, common), (increments, separate, same_grid) = shared, own
+        # Built on each device, since a traced function is tied to the mesh it was traced under.
+        system, grid_fits = flat_system(problem, known, layout, method.stepper, ts)
+        start, valid = common if separate is None else separate, same_grid & grid_fits
         for x in jax.tree.leaves((increments, start)):
             valid &= jnp.isfinite(x).all(tuple(range(1, x.ndim)))
         lanes = even_lanes(len(valid), most)
@@ -216,10 +217,11 @@ def solve_paths(
         return zs, end.code, nodes, stats
 
     common, separate = (start, None) if len(start) == 1 else (None, start)
-    out = on_devices(solve_share, devices, (system, method, common), (increments, separate, valid))
+    shared = (problem, known, method, ts, common)
+    out = on_devices(solve_share, mesh, shared, (increments, separate, same_grid))
     zs, code, nodes, stats = jax.tree.map(lambda x: x[0], out) if single else out
     ys, unknowns = layout.unpack(zs)[0], layout.unpack(zs[..., 0, :])[1]
-    return Solution(system.ts, ys, to_result(code), nodes, stats, known, unknowns)
+    return Solution(ts, ys, to_result(code), nodes, stats, known, unknowns)
 
 
 def _increments(

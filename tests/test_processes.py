@@ -44,9 +44,11 @@ def everything(devices):
 
 compare = lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12, equal_nan=False)
 jax.tree.map(compare, everything(jax.devices()), everything(jax.devices()[:1]))
-mesh = jax.sharding.Mesh(np.array(jax.devices()), ("mine",))
+mesh = jax.make_mesh((4,), ("mine",), (jax.sharding.AxisType.Explicit,))
 spread = jax.device_put(paths.dW[2:], jax.NamedSharding(mesh, jax.P("mine")))
-ys = sbvp.solve_batch(flow.problem, sbvp.BrownianPath(paths.ts, spread), 0.0, 1.0).ys
+solve = lambda dW: sbvp.solve_batch(flow.problem, sbvp.BrownianPath(paths.ts, dW), 0.0, 1.0).ys
+ys = jax.jit(solve)(spread)
+compare(ys, solve(paths.dW[2:]))
 print([shard.data.shape for shard in ys.addressable_shards])
 """
 

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._arrays import as_float
@@ -36,7 +37,7 @@ class Job(eqx.Module):
 
 
 @eqx.filter_jit
-def run_chunk(job: Job, span: Array, size: int, keep: bool, devices: tuple[Any, ...]) -> PyTree:
+def run_chunk(job: Job, span: Array, size: int, keep: bool, mesh: Mesh) -> PyTree:
     """Give each device `size` paths, of the `span[1]` that start at number `span[0]`.
 
     Returns codes, moments and kept values, each with a leading axis over the devices.
@@ -57,5 +58,5 @@ def run_chunk(job: Job, span: Array, size: int, keep: bool, devices: tuple[Any, 
         out = (to_code(solutions.result), moments, values if keep else None)
         return jax.tree.map(lambda x: x[None], out)
 
-    offsets = jnp.arange(size * len(devices), dtype=span.dtype)
-    return replicate(on_devices(on_one_device, devices, (job, span), offsets), devices)
+    offsets = jnp.arange(size * mesh.size, dtype=span.dtype)
+    return replicate(on_devices(on_one_device, mesh, (job, span), offsets), mesh)

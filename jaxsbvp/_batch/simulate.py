@@ -12,11 +12,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .._arrays import floats_to_arrays, whole_number
 from .._brownian import as_key
-from .._devices import Devices, as_devices
+from .._devices import Devices, mesh_over
 from .._flatten.guess import read_guess
 from .._grid import as_grid
 from .._problem import Problem
@@ -75,10 +76,10 @@ def simulate(
         raise ValueError("One key has fewer than 2**32 paths. Use several keys.")
     method = Method(stepper, segmentation, newton)
     job = Job(*prepare(problem, ts, guess, args), method, key, ts, floats_to_arrays(observe))
-    devices = as_devices(devices) or tuple(jax.devices())
-    size = _chunk_size(job, chunk_size, num_paths, devices)
+    mesh = mesh_over(devices)
+    size = _chunk_size(job, chunk_size, num_paths, mesh)
 
-    inputs = (job, np.zeros(2, np.uint32), size, bool(keep), devices)
+    inputs = (job, np.zeros(2, np.uint32), size, bool(keep), mesh)
     shapes = eqx.filter_eval_shape(run_chunk, *inputs)[1]
     named, structure = jax.tree.flatten_with_path(shapes, lambda x: isinstance(x, Moments))
     leaves = [jax.tree_util.keystr(where) + str(m.mean.shape[1:]) for where, m in named]
@@ -108,37 +109,39 @@ def simulate(
     return to_ensemble(total, structure, np.asarray(ts))
 
 
-def _chunk_size(job: Job, asked: int | None, num_paths: int, devices: tuple[Any, ...]) -> int:
+def _chunk_size(job: Job, asked: int | None, num_paths: int, mesh: Mesh) -> int:
     start = eqx.filter_eval_shape(
         lambda: read_guess(job.problem, job.guess, job.args, job.ts, job.ts.dtype).trajectories
     )
     if start.shape[0] != 1:
         raise ValueError("`simulate` takes one guess for all paths. Pick one, as in solutions[0].")
-    share = -(-num_paths // len(devices))
+    share = -(-num_paths // mesh.size)
     if asked is not None:
         return min(whole_number("chunk_size", asked), share)
     lanes = most_lanes(len(job.ts), start.shape[-1], start.dtype)
     # On a CPU, several of the solver's own chunks share a call's set-up and its retries. Small
     # runs round up to a power of two, so that most changes of `num_paths` compile nothing.
-    return min(lanes * (4 if devices[0].platform == "cpu" else 1), 1 << (share - 1).bit_length())
+    return min(
+        lanes * (4 if mesh.devices.flat[0].platform == "cpu" else 1), 1 << (share - 1).bit_length()
+    )
 
 
 def _stream(inputs: tuple[Any, ...], first: int, end: int) -> Generator[PyTree, None, None]:
     """The codes, moments and values of paths `first` to `end - 1`, in order, in pieces."""
     if first == end:
         return
-    job, _, size, keep, devices = inputs
+    job, _, size, keep, mesh = inputs
     compiled = run_chunk.lower(*inputs).compile()  # pyright: ignore[reportFunctionMemberAccess]
-    stride = size * len(devices)
+    stride = size * mesh.size
 
     def run(start: int) -> list[PyTree]:
         count = min(stride, end - start)
-        out = compiled(job, np.array([start, count], np.uint32), size, keep, devices)
+        out = compiled(job, np.array([start, count], np.uint32), size, keep, mesh)
         out = jax.tree.map(np.asarray, out)
         pieces = [jax.tree.map(operator.itemgetter(i), out) for i in range(-(-count // size))]
         return [(codes[: count - i * size], *rest) for i, (codes, *rest) in enumerate(pieces)]
 
-    workers = _workers(devices)
+    workers = _workers(mesh)
     pool, running = ThreadPoolExecutor(workers), collections.deque()
     try:
         for start in range(first, end, stride):
@@ -151,11 +154,11 @@ def _stream(inputs: tuple[Any, ...], first: int, end: int) -> Generator[PyTree, 
         pool.shutdown(cancel_futures=True)
 
 
-def _workers(devices: tuple[Any, ...]) -> int:
+def _workers(mesh: Mesh) -> int:
     """XLA runs a sweep on one core, so a lone CPU device gets a dispatching thread per core.
 
     Several devices get one thread, since their collectives must start in the same order.
     """
-    if devices[0].platform != "cpu" or len(devices) > 1:
+    if mesh.devices.flat[0].platform != "cpu" or mesh.size > 1:
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

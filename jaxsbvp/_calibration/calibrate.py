@@ -15,7 +15,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .._arrays import floats_to_arrays, whole_number
 from .._brownian import as_key
-from .._devices import Devices, as_devices, replicate
+from .._devices import Devices, mesh_over, replicate
 from .._grid import as_grid
 from .._problem import Problem
 from .._progress import progress_bar
@@ -127,17 +127,14 @@ def calibrate(
     _, guess, args = prepare(model(eqx.combine(params, frozen)), ts, guess, args)
     if isinstance(loss, DataLoss):
         loss.check_grid(ts)
-    num_paths, devices = (
-        whole_number("num_paths", num_paths),
-        as_devices(devices) or tuple(jax.devices()),
-    )
+    num_paths, mesh = whole_number("num_paths", num_paths), mesh_over(devices)
     method = Method(stepper, segmentation, newton)
-    objective = Objective(model, frozen, loss, ts, guess, args, method, num_paths, devices)
+    objective = Objective(model, frozen, loss, ts, guess, args, method, num_paths, mesh)
 
     state = firm(jax.tree.map(jnp.asarray, optimizer.init(params)))
     resample = not _needs_fixed_loss(state) if resample is None else resample
     warm = None if resample else _no_solutions(objective, params, key)
-    params, state, warm = replicate((params, state, warm), devices)
+    params, state, warm = replicate((params, state, warm), mesh)
     good, history, stopped = params, [], None
     with progress_bar(progress, steps, "step") as bar:
         try:

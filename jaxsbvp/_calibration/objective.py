@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._devices import replicate
@@ -28,7 +29,7 @@ class Objective(eqx.Module):
     args: PyTree
     method: Method
     num_paths: int
-    devices: tuple[Any, ...] = eqx.field(static=True)
+    mesh: Mesh = eqx.field(static=True)
 
     def solve(self, params: PyTree, key: PRNGKeyArray, earlier: Solution | None) -> Solution:
         problem = self.model(eqx.combine(params, self.frozen))
@@ -37,7 +38,7 @@ class Objective(eqx.Module):
             problem, guess, args, self.method, key, self.ts, jnp.arange(self.num_paths)
         )
         guess = guess if earlier is None else Warm(earlier, guess)
-        return solve_paths(problem, guess, args, paths, self.method, None, self.devices)
+        return solve_paths(problem, guess, args, paths, self.method, None, self.mesh)
 
 
 @eqx.filter_jit
@@ -74,7 +75,7 @@ def descend(
     # Some optimisers change a counter's dtype on their first step, which would compile again.
     state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new_state, state)
     report = (value, jnp.sum(~solutions.success), jnp.isfinite(ravel_pytree(params)[0]).all())
-    return replicate(firm((params, state, warm, report)), objective.devices)
+    return replicate(firm((params, state, warm, report)), objective.mesh)
 
 
 def firm(tree: PyTree) -> PyTree:
@@ -111,4 +112,4 @@ def _linearise(objective: Objective, params: PyTree, key: PRNGKeyArray) -> tuple
         return both[0], both
 
     jacobian, both = jax.jacfwd(residuals, has_aux=True)(flat)
-    return replicate((jacobian, *both), objective.devices)
+    return replicate((jacobian, *both), objective.mesh)

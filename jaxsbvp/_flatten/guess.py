@@ -61,9 +61,18 @@ def read_guess(problem: Problem, guess: Any, args: PyTree, ts: Array, dtype: Any
     if dtype not in (jnp.float32, jnp.float64):
         raise ValueError(f"Shooting needs float32 or float64, but the inputs are {dtype}.")
     known, one = Args(args), [x[0] for x in unknowns]
-    if _means_vector(problem, ys, known.fill(one), ts[0]):
-        ys = jnp.stack(ys, axis=-1)
-    layout = find_layout(problem, jax.tree.map(lambda y: y[0, 0], ys), known, one, dtype)
+    try:
+        if _means_vector(problem, ys, known.fill(one), ts[0]):
+            ys = jnp.stack(ys, axis=-1)
+        layout = find_layout(problem, jax.tree.map(lambda y: y[0, 0], ys), known, one, dtype)
+    except (TypeError, IndexError, KeyError) as error:
+        error.add_note(
+            "The drift and diffusion are called as fn(t, y, args), and a TwoPoint's function as "
+            "fn(ya, yb, args). States are shaped like the guess, and `args` is what was passed "
+            "to the solve. Values are traced, so use jax.numpy rather than numpy or math, and "
+            "jnp.where rather than `if`."
+        )
+        raise
 
     states = jax.vmap(jax.vmap(layout.state.pack))(ys)
     shape = (len(states), len(ts))

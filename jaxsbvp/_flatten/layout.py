@@ -73,16 +73,7 @@ def find_layout(
         _check_count(residuals, state, parameters)
         found.append(Layout(state, parameters, integrals, noise_dim))
 
-    try:
-        eqx.filter_eval_shape(lambda: look(state))
-    except (TypeError, IndexError, KeyError) as error:
-        error.add_note(
-            "The drift and diffusion are called as fn(t, y, args), and a TwoPoint's function as "
-            f"fn(ya, yb, args). States have the shape of the guess, {state.describe(state.shapes)}, "
-            "and `args` is what was passed to the solve. Values are traced, so use jax.numpy "
-            "rather than numpy or math, and jnp.where rather than `if`."
-        )
-        raise
+    eqx.filter_eval_shape(lambda: look(state))
     return found[0]
 
 

@@ -1,0 +1,184 @@
+"""Each way to do the job, as a function from increments `(paths, steps, 1)` to trajectories."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix
+import scipy.integrate
+import tinydiffeq
+from workloads import LEFT, RIGHT, STEPS
+
+import jaxsbvp as sbvp
+
+TOLERANCE = 1e-8  # the default of jaxsbvp
+# The peers are also faster in chunks that fit the cache than in one large vmap.
+CHUNK = 256
+
+
+def problem_of(workload):
+    return sbvp.Problem(workload.drift, workload.diffusion, sbvp.TwoPoint(workload.boundary))
+
+
+def jaxsbvp(workload, ts):
+    problem = problem_of(workload)
+
+    def run(dW, lam):
+        return sbvp.solve_batch(problem, sbvp.BrownianPath(ts, dW), workload.guess, lam).ys
+
+    return jax.jit(run)
+
+
+def _over_paths(solve_one):
+    def run(dW, lam):
+        return jax.lax.map(lambda dW: solve_one(dW, lam), dW, batch_size=min(CHUNK, len(dW)))
+
+    return jax.jit(run)
+
+
+def _shooting(workload, ts, integrate, find_root):
+    """Multiple shooting on equal segments. `integrate(y, ts, dW, lam, save)` solves one."""
+    count = workload.segments
+    rows = np.arange(count)[:, None] * (STEPS // count) + np.arange(STEPS // count + 1)
+    guess = jax.vmap(workload.guess)(ts[rows[:, 0]])
+
+    def solve_one(dW, lam):
+        def segments(starts, save):
+            pieces = (starts, ts[rows], dW.reshape(count, -1, 1))
+            return jax.vmap(lambda *piece: integrate(*piece, lam, save))(*pieces)
+
+        starts = find_root(lambda starts: segments(starts, False), guess, lam)
+        ys = segments(starts, True)
+        return jnp.concatenate([starts[:1], ys.reshape(STEPS, -1)])
+
+    return _over_paths(solve_one)
+
+
+def _residual(workload, starts, ends, lam):
+    conditions = workload.boundary(starts[0], ends[-1], lam)
+    return jnp.concatenate([(ends[:-1] - starts[1:]).ravel(), conditions])
+
+
+def plain_jax(workload, ts):
+    """R3 scans vmapped over equal segments, `jacfwd` by segment, and dense undamped Newton."""
+
+    def integrate(y, ts, dW, lam, save):
+        def step(y, x):
+            t, h, w = x
+
+            def k(t, y):
+                return h * workload.drift(t, y, lam) + workload.diffusion(t, y, lam)[:, 0] * w[0]
+
+            k1 = k(t, y)
+            k2 = k(t + h / 2, y + 0.5 * k1)
+            k3 = k(t + 3 * h / 4, y + 0.75 * k2)
+            y = y + 2 / 9 * k1 + 1 / 3 * k2 + 4 / 9 * k3
+            return y, y if save else None
+
+        end, ys = jax.lax.scan(step, y, (ts[:-1], jnp.diff(ts), dW))
+        return ys if save else end
+
+    def find_root(ends_of, guess, lam):
+        def iterate(carry):
+            starts, _, count = carry
+            # Segments are independent, so d tangents give all their Jacobians at once.
+            blocks, ends = jax.jacfwd(lambda shift: (ends_of(starts + shift),) * 2, has_aux=True)(
+                jnp.zeros(guess.shape[1])
+            )
+
+            def linearised(delta):
+                moved = ends + jnp.einsum("kij,kj->ki", blocks, delta)
+                return _residual(workload, starts + delta, moved, lam)
+
+            zero = jnp.zeros_like(starts)
+            matrix = jax.jacfwd(linearised)(zero).reshape(starts.size, starts.size)
+            delta = jnp.linalg.solve(matrix, linearised(zero)).reshape(starts.shape)
+            return starts - delta, jnp.max(jnp.abs(delta) / (1 + jnp.abs(starts))), count + 1
+
+        return jax.lax.while_loop(
+            lambda c: (c[1] > TOLERANCE) & (c[2] < 30), iterate, (guess, jnp.inf, 0)
+        )[0]
+
+    return _shooting(workload, ts, integrate, find_root)
+
+
+def diffrax_optimistix(workload, ts):
+    """Diffrax's Heun on the given increments, in forward mode, under Optimistix's Newton."""
+
+    def integrate(y, ts, dW, lam, save):
+        h = ts[1] - ts[0]
+
+        def increment(t0, t1):
+            return dW[jnp.round((t0 - ts[0]) / h).astype(int)]
+
+        terms = diffrax.MultiTerm(
+            diffrax.ODETerm(workload.drift), diffrax.ControlTerm(workload.diffusion, increment)
+        )
+        ys = diffrax.diffeqsolve(
+            terms,
+            diffrax.Heun(),
+            ts[0],
+            ts[-1],
+            None,
+            y,
+            lam,
+            saveat=diffrax.SaveAt(steps=True) if save else diffrax.SaveAt(t1=True),
+            stepsize_controller=diffrax.StepTo(ts),
+            adjoint=diffrax.ForwardMode(),
+            max_steps=len(dW),
+            throw=False,
+        ).ys
+        return ys if save else ys[0]
+
+    def find_root(ends_of, guess, lam):
+        return optimistix.root_find(
+            lambda starts, _: _residual(workload, starts, ends_of(starts), lam),
+            optimistix.Newton(TOLERANCE, TOLERANCE),
+            guess,
+            max_steps=30,
+            throw=False,
+        ).value
+
+    return _shooting(workload, ts, integrate, find_root)
+
+
+# Collocation needs a continuous right-hand side, so these two solve for u = v - lam W.
+
+
+def scipy_solve_bvp(workload, ts):
+    """`solve_bvp` in a loop, from the same grid, at its default tolerance."""
+    ts = np.asarray(ts)
+    guess = np.asarray(jax.vmap(workload.guess)(ts)).T
+
+    def solve_one(dW, lam):
+        W = np.concatenate([[0], np.cumsum(dW)])
+
+        def rates(t, y):
+            return np.array([y[1] + lam * np.interp(t, ts, W), workload.force(y[0], lam)])
+
+        solution = scipy.integrate.solve_bvp(
+            rates, lambda a, b: np.array([a[0] - LEFT, b[0] - RIGHT]), ts, guess, max_nodes=10**5
+        )
+        x, u = solution.sol(ts)
+        return np.stack([x, u + lam * W], 1) if solution.success else np.full((len(ts), 2), np.nan)
+
+    return lambda dW, lam: np.stack([solve_one(path, lam) for path in np.asarray(dW)])
+
+
+def tinydiffeq_solve_bvp(workload, ts):
+    """The JAX port of `solve_bvp`, vmapped, with its mesh held to the grid."""
+    guess = jax.vmap(workload.guess)(ts)
+
+    def rates(t, y, z, args):
+        W, lam = args
+        return jnp.array([y[1] + lam * jnp.interp(t, ts, W), workload.force(y[0], lam)])
+
+    def conditions(ya, yb):
+        return jnp.array([ya[0] - LEFT, yb[0] - RIGHT])
+
+    def solve_one(dW, lam):
+        W = jnp.concatenate([jnp.zeros(1), jnp.cumsum(dW)])
+        y = tinydiffeq.solve_bvp(rates, conditions, ts, guess, args=(W, lam), max_nodes=len(ts)).y
+        return y.at[:, 1].add(lam * W)
+
+    return _over_paths(solve_one)
