@@ -28,7 +28,9 @@ def compare(label, workload, most_paths):
     collocates = workload.amplitude is None and workload.oscillators == 1
     names = list(PEERS)[: None if collocates else 3]
     solvers = {name: (PEERS[name][0](workload, ts), dW[: PEERS[name][1]]) for name in names}
-    results = timing.race({name: partial(*x, workload.lam) for name, x in solvers.items()})
+    results = timing.race(
+        {name: partial(*x, workload.lam) for name, x in solvers.items()}, rounds=4
+    )
     our_time, _, ours = results["jaxsbvp"]
     for name, (best, compiling, ys) in results.items():
         difference = np.max(np.abs(ys[..., 0] - ours[: len(ys), :, 0]))

@@ -187,6 +187,8 @@ def solve_paths(
     layout, start, constant = read_guess(problem, guess, args, ts, jnp.result_type(ts, path.dW))
     increments = _increments(problem, path, layout.noise_dim, method.stepper, start.dtype)
     increments = jax.tree.map(lambda x: x[None], increments) if single else increments
+    # Increments that a jitted loss closes over are constants, which XLA would fold for seconds.
+    increments = jax.lax.optimization_barrier(increments)
     paths = len(increments.dW)
     if len(start) not in (1, paths):
         raise ValueError(f"The guess holds {len(start)} solutions, but there are {paths} paths.")

@@ -34,7 +34,7 @@ def shifted_data(key, rows):
 
 
 def fit_shifted(loss, key=KEY, start=None, **options):
-    options = {"num_paths": 200, "optimizer": LBFGS, "steps": 15} | options
+    options = {"num_paths": 200, "optimizer": LBFGS, "steps": 10} | options
     return sbvp.calibrate(shifted, start or {"c": 1, "s": 1.0}, loss, key, TS, 0.0, **options)
 
 

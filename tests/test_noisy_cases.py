@@ -42,7 +42,8 @@ def test_nonlinear_flow_and_its_error_estimate():
     estimate = sbvp.error_estimate(example.problem, paths, example.guess, example.args)
     # At strong order 1 the difference is 1 (if systematic) to sqrt(3) (if random) times the error.
     assert 1 / 2 < estimate.mean() / error.mean() < 2
-    assert np.all(estimate > error / 5)
+    # It is random too. A ratio of independent normals would fall below 1/5 on 13% of paths.
+    assert np.mean(estimate < error / 5) < 2 / np.pi * np.arctan(1 / 5)
 
 
 def test_periodic_ornstein_uhlenbeck():

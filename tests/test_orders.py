@@ -98,6 +98,7 @@ def test_strong_order(stepper, kind):
     assert abs(order - ORDERS[stepper][kind]) < 0.1 + SIGMAS * stderr < 0.3
 
 
+@pytest.mark.slow
 def test_log_ode_reaches_order_1_on_problem_3_where_r3_has_a_half():
     example = examples.problem3()
     fine = example.sample(KEY, FINE, 500)

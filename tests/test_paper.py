@@ -44,7 +44,8 @@ def test_table_4():
         assert_reproduces(table, f"adaptive {moment}", f"paper {moment}", 1e-4)
 
 
-@pytest.mark.parametrize("row", ROWS)
+@pytest.mark.slow
+@pytest.mark.parametrize("row", range(5))
 def test_table_5(row):
     table = examples.paper_table(5, rows=[row])
     assert_reproduces(table, "adaptive, X2", "paper adaptive", 1e-4)

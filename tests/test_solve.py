@@ -44,10 +44,10 @@ def test_every_segmentation_gives_one_answer(rule):
 
 def test_a_path_does_not_depend_on_its_batch():
     batch = run(UNSTABLE, PATHS, throw=True)
-    spoiled = PATHS.dW[::-1].at[:100].mul(3000).at[7, 5].set(jnp.nan)
+    spoiled = PATHS.dW[::-1].at[:100].mul(300).at[7, 5].set(jnp.nan).at[8, 5].set(1e200)
     other = run(UNSTABLE, sbvp.BrownianPath(PATHS.ts, spoiled))
     assert other[7].result == sbvp.RESULTS.invalid_input
-    assert other.stats["num_steps"][:100].max() > 20  # so some neighbours needed retries
+    assert other[8].result == sbvp.RESULTS.nonfinite  # after every retry
     close(other.ys[:99:-1], batch.ys[:200], 1e-12)
     assert np.array_equal(other.nodes[:99:-1], batch.nodes[:200])
     alone = run(UNSTABLE, PATHS[299])
