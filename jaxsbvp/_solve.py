@@ -204,10 +204,10 @@ def solve_paths(
         for x in jax.tree.leaves((increments, start)):
             valid &= jnp.isfinite(x).all(tuple(range(1, x.ndim)))
         lanes = even_lanes(len(valid), most)
-        frozen: tuple[Any, Any, Any, Any] = stop_gradient(
-            (system, method.segmentation, method.newton, increments)
+        frozen, fixed, noise = stop_gradient((system, method, increments))
+        end, zs, nodes = shoot(
+            frozen, fixed.segmentation, fixed.newton, noise, start, valid, constant, lanes
         )
-        end, zs, nodes = shoot(*frozen, start, valid, constant, lanes)
         success = end.code == SUCCESSFUL
         zs = differentiable((system, increments), zs, nodes, success, lanes=lanes)
         stats = {

@@ -184,6 +184,7 @@ def _needs_fixed_loss(state: PyTree) -> bool:
     return any(isinstance(x, kinds) for x in jax.tree.leaves(state, lambda x: isinstance(x, kinds)))
 
 
+@eqx.filter_jit  # so that another run with the same model does not trace the solver again
 def _no_solutions(objective: Objective, params: PyTree, key: PRNGKeyArray) -> Solution:
     """A batch of failures, so that the first step has the same signature as the others."""
     shapes = eqx.filter_eval_shape(objective.solve, params, key, None)

@@ -1,0 +1,34 @@
+site_name: jaxsbvp
+theme:
+  name: readthedocs
+nav:
+  - index.md
+  - problems.md
+  - method.md
+  - steppers.md
+  - gradients.md
+  - batches.md
+  - failures.md
+  - migrating.md
+  - performance.md
+  - paper.md
+  - api.md
+  - code.md
+validation:
+  anchors: warn
+markdown_extensions:
+  - tables
+  - fenced_code
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            merge_init_into_class: true
+            filters: ["!^_"]
