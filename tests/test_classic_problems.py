@@ -157,7 +157,10 @@ def test_eigenvalue():
         sbvp.TwoPoint(lambda a, b, k: (a[0], b[0], a[1] - k)),
     )
     solution = sbvp.solve(
-        problem, sbvp.grid(0, 1, 512), lambda t: [jnp.sin(2 * PI * t), 0], sbvp.Unknown(6)
+        problem,
+        sbvp.grid(0, 1, 512),
+        lambda t: [jnp.sin(2 * PI * t), 2 * PI * jnp.cos(2 * PI * t)],
+        sbvp.Unknown(6),
     )
     close(solution.args, 2 * PI, 1e-7)
 
