@@ -64,12 +64,19 @@ def entries(columns: Columns) -> Parts:
     return matrix.reshape(-1, *matrix.shape[2:])
 
 
-def push(fn: Callable[[Parts], Parts], y: Parts, columns: Columns) -> tuple[Parts, Columns]:
-    """For one path: `fn(y)`, and the exact Jacobian of `fn` times the matrix `columns`."""
-    y, linear = jax.linearize(fn, y)
+def push(
+    fn: Callable[[Parts], Parts], y: Parts, columns: Columns, about: Parts = None
+) -> tuple[Parts, Columns]:
+    """For one path: `fn(y)`, and the exact Jacobian of `fn` times the matrix `columns`.
+
+    With `about`, the same for the linearisation of `fn` about that state.
+    """
+    value, linear = jax.linearize(fn, y if about is None else about)
+    if about is not None:
+        value = jax.tree.map(jnp.add, value, linear(jax.tree.map(jnp.subtract, y, about)))
     if isinstance(columns, list):
-        return y, [linear(column) for column in columns]
-    return y, jax.vmap(linear, -1, -1)(columns)
+        return value, [linear(column) for column in columns]
+    return value, jax.vmap(linear, -1, -1)(columns)
 
 
 def growth(columns: Columns) -> Array:

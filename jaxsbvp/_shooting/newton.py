@@ -114,6 +114,7 @@ class Iterate(NamedTuple):
     damping: Lanes  # for the next trial; 0 before the first sweep
     steps: Int[Array, " lanes"]
     finite: Bool[Array, " lanes"]  # whether any point could be evaluated
+    moved: Bool[Array, " lanes"]  # whether any step was accepted
     converged: Bool[Array, " lanes"]
     running: Bool[Array, " lanes"]
 
@@ -129,14 +130,22 @@ def iterate(
     active: Bool[Array, " lanes"],
     tolerance: Tolerance,
     limits: Limits,
+    global_start: Bool[Array, ""] | None,
 ) -> Iterate:
-    """Iterate until every active lane has converged, stalled or used up its steps."""
+    """Iterate until every active lane has converged, stalled or used up its steps.
+
+    With `global_start`, the first step is that of Newton's method on the whole grid, which reads
+    `starts` between the shooting points too. So it is the shape of a guess that picks the
+    solution, even if its components disagree, as when a slope is left at zero.
+    """
+    about = blocks.split(starts, 1) if global_start is not None else None
     mesh, anchors = equations.mesh, equations.system.anchors
     eps = float(jnp.finfo(starts.dtype).eps)
     # Without a floor, a solution that is zero could never be met to a relative tolerance.
     floor = eps**2 * jnp.max(jnp.abs(equations.guess), axis=0)
 
-    def turn(old: Iterate) -> Iterate:
+    def turn(carry: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
+        old, opening = carry
         work, damping, first = old.work, old.damping, old.damping == 0
 
         def start(n: Array) -> Vector:
@@ -144,7 +153,7 @@ def iterate(
                 ~first, damping[None] * at(work.correction, n), 0
             )
 
-        trial = linearise(equations, start, work.trial_G, work.trial_r)
+        trial = linearise(equations, start, work.trial_G, work.trial_r, about, opening)
         scratch, simplified = elimination.solve(
             mesh, old.factors, trial.r, trial.b, work.scratch, work.simplified
         )
@@ -203,7 +212,7 @@ def iterate(
             & (damping >= limits.min_damping)
             & (steps < limits.max_steps)
         )
-        return Iterate(
+        new = Iterate(
             starts,
             Workspace(G, trial.G, factors.bases, r, trial.r, correction, simplified, scratch),
             B,
@@ -214,18 +223,19 @@ def iterate(
             damping,
             steps,
             finite=old.finite | accept,
+            moved=old.moved | accept & ~first,
             converged=old.converged | converged,
             running=old.running & hopeful & ~converged,
         )
+        return new, jnp.array(False)
 
     zero, no = jnp.zeros_like(starts[0]), jnp.zeros_like(active)
     block = jnp.zeros_like(work.G[0])
     B = jnp.zeros((len(anchors), *block.shape), block.dtype)
     steps = jnp.zeros(active.shape, jnp.int32)
-    initial = Iterate(
-        starts, work, B, zero, block, Scales(zero, zero, zero), zero, zero[0], steps, no, no, active
-    )
-    return jax.lax.while_loop(lambda state: any_lane(state.running), turn, initial)
+    scales = Scales(zero, zero, zero)
+    initial = Iterate(starts, work, B, zero, block, scales, zero, zero[0], steps, no, no, no, active)
+    return jax.lax.while_loop(lambda c: any_lane(c[0].running), turn, (initial, jnp.array(False if global_start is None else global_start)))[0]
 
 
 def residual_error(gap: Vector, b: Vector, B: Array, allowed: Vector) -> Lanes:

@@ -127,9 +127,9 @@ def attempt(
         return noise, reference, rung.denser[None] & nodes | rung.dense[None] & dense
 
     # A first try from the guess skips all that, so easy paths do not pay for it.
-    unusual = old.pending & ((old.rung > 0) | rung.from_theta)
+    unusual = any_lane(old.pending & ((old.rung > 0) | rung.from_theta))
     increments, reference, nodes = jax.lax.cond(
-        any_lane(unusual), retry, lambda: (increments, guess, jnp.zeros_like(guess[:, 0], bool))
+        unusual, retry, lambda: (increments, guess, jnp.zeros_like(guess[:, 0], bool))
     )
     nodes |= _place(system, segmentation, increments, reference, rung.denser)
 
@@ -139,7 +139,7 @@ def attempt(
     tolerance = Tolerance(jnp.asarray(rtol, dtype), newton.atol.astype(dtype))
     max_steps = jnp.minimum(rung.max_steps, newton.max_steps - old.steps)
     limits = Limits(max_steps, rung.min_damping, rung.leap, rung.bold)
-    end = iterate(equations, reference, work, old.pending, tolerance, limits)
+    end = iterate(equations, reference, work, old.pending, tolerance, limits, ~unusual if segmentation.adaptive else None)
     verdict, work = judge(equations, end, tolerance)
 
     passed = verdict.code == SUCCESSFUL
@@ -161,7 +161,7 @@ def attempt(
     )
     pending = ~solved & (next_rung < len(rungs)) & (steps < newton.max_steps)
     given_up = ~solved & ~pending
-    keep = old.pending & (jnp.where(continuing, passed, end.finite) | given_up)
+    keep = old.pending & (passed | ~continuing & end.moved | given_up)
     new = Progress(
         code,
         steps,

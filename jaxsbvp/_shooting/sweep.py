@@ -1,15 +1,16 @@
 """The shooting equations of a chunk of paths, evaluated by one masked pass over the grid."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._levy import Increment
 from . import blocks
-from .blocks import Matrix, Vector
+from .blocks import Matrix, Parts, Vector
 from .elimination import Matrices, Vectors
 from .mesh import Mesh
 from .system import System, at, put
@@ -44,22 +45,35 @@ class Linearisation(NamedTuple):
 
 
 def linearise(
-    equations: Equations, start: Callable[[Array], Vector], G: Matrices, r: Vectors
+    equations: Equations,
+    start: Callable[[Array], Vector],
+    G: Matrices,
+    r: Vectors,
+    about: Parts,
+    follow: Bool[Array, ""],
 ) -> Linearisation:
-    """Sweep from the shooting values `start(n)`, writing over the buffers `G` and `r`."""
+    """Sweep from the shooting values `start(n)`, writing over the buffers `G` and `r`.
+
+    If `follow` is set, and `about` is not `None`, each step is linearised about its state in the
+    trajectories `about`, wherever the segment has strayed to.
+    """
     system, increments, mesh, guess, blend = equations
     first = start(jnp.array(0))
     identity = blocks.identity(first)
 
-    def step(n: Array, carry: Any) -> Any:
-        def one_path(increment: Increment, y: Any, jacobian: Any) -> Any:
-            return blocks.push(lambda y: system.step(n, y, increment), y, jacobian)
+    def step(about: Parts, n: Array, carry: Any) -> Any:
+        def one_path(increment: Increment, about: Parts, y: Parts, jacobian: Any) -> Any:
+            return blocks.push(lambda y: system.step(n, y, increment), y, jacobian, about)
 
-        return jax.vmap(one_path, -1, -1)(at(increments, n), *carry)
+        return jax.vmap(one_path, -1, -1)(*at((increments, about), n), *carry)
 
     def stretch(begin: Array, n: Array, carry: Any) -> Any:
         buffers, (y, J, offset), gap, seen = carry
-        y, J = jax.lax.fori_loop(begin, n, step, (blocks.split(y), blocks.split_matrix(J)))
+        running = (blocks.split(y), blocks.split_matrix(J))
+        if about is not None:  # one of the two loops is empty
+            end = jnp.where(follow, n, begin)
+            begin, running = end, jax.lax.fori_loop(begin, end, partial(step, about), running)
+        y, J = jax.lax.fori_loop(begin, n, partial(step, None), running)
         y, J = jax.lax.optimization_barrier((blocks.join(y), blocks.join_matrix(J)))
         is_node, restart = at(mesh.nodes, n), start(n)
         mismatch = _mismatch(equations, n, y, restart, offset)
