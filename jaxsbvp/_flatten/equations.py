@@ -16,8 +16,7 @@ from .._shooting import blocks
 from .._shooting.blocks import Parts
 from .._shooting.system import System
 from .._solution import Args
-from .._steppers.base import AbstractStepper, combine
-from .._steppers.log_ode import second_order
+from .._steppers.base import AbstractStepper, combine, second_order
 from .layout import Layout
 from .packing import Packing, arrays_from_lists
 

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._brownian import Levy
@@ -51,3 +52,15 @@ def combine(*terms: tuple[Any, PyTree]) -> PyTree:
         return sum(rest, first)
 
     return jax.tree.map(total, *(x for _, x in terms))
+
+
+def second_order(noise: Noise, t: Array, y: PyTree, weights: Array) -> PyTree:
+    """The sum over `i` and `j` of `weights[i, j]` times the derivative of `g_j` along `g_i`."""
+
+    def along(unit: Array, row: Array) -> PyTree:
+        return jax.jvp(lambda y: noise(t, y, row), (y,), (noise(t, y, unit),))[1]
+
+    units = jnp.eye(len(weights), dtype=weights.dtype)
+    if len(weights) <= 3:  # unrolled, so that scalar states stay scalars
+        return combine(*((1, along(unit, row)) for unit, row in zip(units, weights, strict=True)))
+    return jax.tree.map(lambda x: x.sum(0), jax.vmap(along)(units, weights))

@@ -2,13 +2,11 @@
 
 from typing import ClassVar
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._brownian import Levy
 from .._levy import Increment
-from .base import AbstractStepper, Drift, Noise, combine
+from .base import AbstractStepper, Drift, Noise, combine, second_order
 from .runge_kutta import R3
 
 
@@ -30,15 +28,3 @@ class LogODE(AbstractStepper):
 
         field = with_brackets if len(increment.dW) > 1 else noise
         return R3().step(drift, field, t, h, y, increment)
-
-
-def second_order(noise: Noise, t: Array, y: PyTree, weights: Array) -> PyTree:
-    """The sum over `i` and `j` of `weights[i, j]` times the derivative of `g_j` along `g_i`."""
-
-    def along(unit: Array, row: Array) -> PyTree:
-        return jax.jvp(lambda y: noise(t, y, row), (y,), (noise(t, y, unit),))[1]
-
-    units = jnp.eye(len(weights), dtype=weights.dtype)
-    if len(weights) <= 3:  # unrolled, so that scalar states stay scalars
-        return combine(*((1, along(unit, row)) for unit, row in zip(units, weights, strict=True)))
-    return jax.tree.map(lambda x: x.sum(0), jax.vmap(along)(units, weights))

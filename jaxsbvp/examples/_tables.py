@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .. import BrownianPath, Solution, StopLoss, Uniform, baselines, solve_batch
+from .. import BrownianPath, Linear, Solution, StopLoss, Uniform, baselines, solve_batch
 from ._example import Example
 from ._paper import problem1, problem2, problem3
 
@@ -78,9 +78,8 @@ def _error(ys: Array | np.ndarray, exact: Array | np.ndarray) -> np.ndarray:
 def _references(example: Example, paths: BrownianPath) -> tuple[np.ndarray, np.ndarray]:
     """The exact formula by the trapezoid rule, and with the path's exact time integrals."""
     assert example.exact is not None
-    return np.asarray(example.exact(BrownianPath(paths.ts, paths.dW))), np.asarray(
-        example.exact(paths)
-    )
+    without_areas = BrownianPath(paths.ts, paths.dW)
+    return np.asarray(example.exact(without_areas)), np.asarray(example.exact(paths))
 
 
 def _solve(example: Example, paths: BrownianPath, rule: StopLoss | Uniform) -> Solution:
@@ -109,9 +108,10 @@ def _table2(key: Array, row: int) -> dict:
     paths = example.sample(key, (switching - 1) * (middle + 1), 500, levy="space-time")
     _, true = _references(example, paths)
     solutions = _solve(example, paths, StopLoss(None, 2.5))
-    times = np.linspace(0, 1, switching)
-    weights = np.pad(np.ones(switching - 2), 1, constant_values=0.5)[None]
-    differences = baselines.finite_difference([0.0], times, weights, [0.0], paths)
+    rule = example.problem.boundary
+    assert isinstance(rule, Linear)
+    weights = rule.matrices[None, :, 0, 0]
+    differences = baselines.finite_difference([0.0], rule.times, weights, rule.target, paths)
     return {
         "points": np.sum(solutions.nodes, axis=1),
         "FD, true": _error(differences, true),
@@ -120,9 +120,8 @@ def _table2(key: Array, row: int) -> dict:
 
 
 def _problem2_by_differences(paths: BrownianPath) -> np.ndarray:
-    return baselines.finite_difference([0, 0], [0, 1], np.eye(2), [0, 0], paths, forcing=1.0)[
-        ..., 0
-    ]
+    ys = baselines.finite_difference([0, 0], [0, 1], np.eye(2), [0, 0], paths, forcing=1.0)
+    return ys[..., 0]
 
 
 def _table3(key: Array, row: int) -> dict:
