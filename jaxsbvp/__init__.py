@@ -13,7 +13,6 @@ from ._error_estimate import error_estimate
 from ._grid import grid
 from ._problem import Problem, Unknown
 from ._results import RESULTS
-from ._shooting.newton import Newton
 from ._shooting.segmentation import (
     AbstractSegmentation,
     GrowthBound,
@@ -21,6 +20,7 @@ from ._shooting.segmentation import (
     StopLoss,
     Uniform,
 )
+from ._shooting.tolerance import Newton
 from ._solution import Solution
 from ._solve import solve, solve_batch
 from ._steppers.base import AbstractStepper

@@ -12,8 +12,8 @@ from ._arrays import concrete
 from ._brownian import BrownianPath, grid_of, restrict
 from ._grid import locate
 from ._problem import Problem
-from ._shooting.newton import Newton
 from ._shooting.segmentation import AbstractSegmentation
+from ._shooting.tolerance import Newton
 from ._solve import Method, as_path, prepare, solve_paths
 from ._steppers.base import AbstractStepper
 

@@ -56,7 +56,7 @@ def message(code: int) -> str:
     return RESULTS[getattr(RESULTS, NAMES[code])]
 
 
-def tally(codes: Int[np.ndarray, " paths"]) -> str:
+def count_failures(codes: Int[np.ndarray, " paths"]) -> str:
     """Count the failures by kind, as in "2 singular, 1 nonfinite"."""
     counts = np.bincount(codes, minlength=len(NAMES))
     return ", ".join(f"{n} {name}" for name, n in zip(NAMES[1:], counts[1:], strict=True) if n)

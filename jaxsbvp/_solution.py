@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from ._arrays import as_float, concrete
 from ._grid import locate
 from ._problem import is_unknown
-from ._results import NAMES, RESULTS, SUCCESSFUL, message, tally, to_code
+from ._results import NAMES, RESULTS, SUCCESSFUL, count_failures, message, to_code
 
 
 class Args(eqx.Module):
@@ -91,7 +91,7 @@ class Solution(eqx.Module):
         if codes.ndim == 0:
             lines = [f"Solution: {NAMES[codes]}. {message(int(codes))}".strip()]
         else:
-            failures = "" if solved.all() else f" ({tally(codes.ravel())})"
+            failures = "" if solved.all() else f" ({count_failures(codes.ravel())})"
             lines = [f"Solution: {solved.sum()} of {codes.size} paths solved{failures}."]
         shapes = jax.tree.map(jnp.shape, self.ys)
         lines.append(f"ys {shapes} on {ts.shape[-1] - 1} steps over [{ts.min():g}, {ts.max():g}]")

@@ -16,12 +16,12 @@ from ._flatten.guess import as_guess, read_guess
 from ._grid import as_grid, require_on_grid
 from ._levy import Increment
 from ._problem import Problem
-from ._results import INVALID_INPUT, NAMES, SUCCESSFUL, message, tally, to_code, to_result
+from ._results import INVALID_INPUT, NAMES, SUCCESSFUL, count_failures, message, to_code, to_result
 from ._shooting.chunks import even_lanes, most_lanes
 from ._shooting.derivative import differentiable
 from ._shooting.driver import shoot
-from ._shooting.newton import Newton
 from ._shooting.segmentation import AbstractSegmentation, GrowthBound
+from ._shooting.tolerance import Newton
 from ._solution import Args, Solution
 from ._steppers.base import AbstractStepper
 from ._steppers.runge_kutta import R3
@@ -260,7 +260,6 @@ def _raise_failures(solution: Solution) -> Solution:
     first = int(known.flat[failed[0]])
     text = f"{message(first)} Pass throw=False to get this as `solution.result` instead."
     if known.ndim:
-        text = (
-            f"{failed.size} of {known.size} paths failed ({tally(known)}). Path {failed[0]}: {text}"
-        )
+        counts = f"{failed.size} of {known.size} paths failed ({count_failures(known)})"
+        text = f"{counts}. Path {failed[0]}: {text}"
     raise (ValueError if first == INVALID_INPUT else RuntimeError)(text)

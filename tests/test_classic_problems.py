@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from helpers import close, second_order
 from jax.scipy.special import erf
+from scipy.integrate import solve_ivp
 
 import jaxsbvp as sbvp
 
@@ -54,16 +55,20 @@ def test_troesch(m, slope):
     close(solve("troesch", m, (0, 1)).ys[0, 1], slope, 0, rtol=1e-5)
 
 
-def test_bratu_has_a_branch_for_each_guess():
-    close(solve("bratu", 1, (0, 0)).ys[0, 1], 0.549352728775, 1e-9)
-    upper = solve(
-        "bratu", 1, (0, 0), guess=lambda t: [4 * jnp.sin(PI * t), 4 * PI * jnp.cos(PI * t)]
-    )
-    close(upper.ys[0, 1], 10.8468990194, 1e-8)
+@pytest.mark.parametrize(
+    ("guess", "slope"),
+    [
+        ((0.0, 0.0), 0.549352728775),
+        ((3.0, 0.0), 10.8468990194),
+        (lambda t: [4 * jnp.sin(PI * t), 0], 10.8468990194),
+    ],
+)
+def test_bratu_has_a_branch_for_each_guess(guess, slope):
+    close(solve("bratu", 1, (0, 0), guess=guess).ys[0, 1], slope, 1e-9 * max(1, slope))
 
 
 def test_bratu_beyond_its_fold_does_not_converge():
-    solution = solve("bratu", 4, (0, 0), throw=False)
+    solution = solve("bratu", 4, (0, 0), steps=256, throw=False)
     assert solution.result == sbvp.RESULTS.not_converged
     assert np.isnan(solution.ys).all()
     assert solution.stats["num_steps"] <= 800
@@ -150,19 +155,33 @@ def test_all_conditions_at_one_end_typed_as_integers():
     )
 
 
-def test_eigenvalue():
-    problem = sbvp.Problem(
-        lambda t, y, k: jnp.array([y[1], -(k**2) * y[0]]),
-        None,
-        sbvp.TwoPoint(lambda a, b, k: (a[0], b[0], a[1] - k)),
-    )
-    solution = sbvp.solve(
-        problem,
-        sbvp.grid(0, 1, 512),
-        lambda t: [jnp.sin(2 * PI * t), 2 * PI * jnp.cos(2 * PI * t)],
-        sbvp.Unknown(6),
-    )
-    close(solution.args, 2 * PI, 1e-7)
+def test_a_chaotic_initial_value_problem():
+    def lorenz(t, y, _=None):
+        return [10 * (y[1] - y[0]), (28 - y[2]) * y[0] - y[1], y[0] * y[1] - 8 / 3 * y[2]]
+
+    start = np.array([1.0, 1.0, 20.0])
+    problem = sbvp.Problem(lorenz, None, sbvp.TwoPoint(lambda a, b, _: a - start))
+    solution = sbvp.solve(problem, sbvp.grid(0, 5, 20_000), start)
+    forward = solve_ivp(lorenz, (0, 5), start, t_eval=solution.ts, rtol=1e-11, atol=1e-11)
+    close(solution.ys, forward.y.T, 1e-4)
+
+
+STRING = sbvp.Problem(
+    lambda t, y, k: jnp.array([y[1], -(k**2) * y[0]]),
+    None,
+    sbvp.TwoPoint(lambda a, b, k: (a[0], b[0], a[1] - k)),
+)
+
+
+def _mode_without_slope(n, t):
+    return [jnp.sin(n * PI * t), 0]
+
+
+@pytest.mark.parametrize("n", [1.0, 2.0, 3.0, 5.0, 8.0])
+def test_the_shape_of_the_guess_picks_the_eigenvalue(n):
+    guess = jax.tree_util.Partial(_mode_without_slope, n)
+    solution = sbvp.solve(STRING, sbvp.grid(0, 1, 4096), guess, sbvp.Unknown(3 * n))
+    close(solution.args, n * PI, 1e-7)
 
 
 def test_singular_end_needs_the_midpoint_rule():

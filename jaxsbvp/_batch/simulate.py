@@ -22,10 +22,10 @@ from .._flatten.guess import read_guess
 from .._grid import as_grid
 from .._problem import Problem
 from .._progress import progress_bar
-from .._results import message, tally
+from .._results import count_failures, message
 from .._shooting.chunks import most_lanes
-from .._shooting.newton import Newton
 from .._shooting.segmentation import AbstractSegmentation
+from .._shooting.tolerance import Newton
 from .._solution import Solution
 from .._solve import Method, prepare
 from .._steppers.base import AbstractStepper
@@ -101,8 +101,9 @@ def simulate(
     codes = total.all_failures()[:, 1]
     if codes.size:
         warnings.warn(
-            f"{codes.size} of {num_paths} paths failed ({tally(codes)}) and were left out, which "
-            f"can bias the statistics. They are listed in `failed`. {message(int(codes[0]))}",
+            f"{codes.size} of {num_paths} paths failed ({count_failures(codes)}) and were left "
+            "out, which can bias the statistics. They are listed in `failed`. "
+            + message(int(codes[0])),
             RuntimeWarning,
             stacklevel=2,
         )

@@ -20,8 +20,8 @@ from .._grid import as_grid
 from .._problem import Problem
 from .._progress import progress_bar
 from .._results import INVALID_INPUT, to_result
-from .._shooting.newton import Newton
 from .._shooting.segmentation import AbstractSegmentation
+from .._shooting.tolerance import Newton
 from .._solution import Solution
 from .._solve import Method, prepare
 from .._steppers.base import AbstractStepper

@@ -1,4 +1,4 @@
-"""What to try for a path, and what to try next when that fails.
+"""One try at each path of a chunk, and where that leaves it on the ladder.
 
 Every try is the same computation (place the points, iterate, judge) with other inputs, so it
 is compiled once. Each path climbs the ladder by its own results alone.
@@ -16,55 +16,18 @@ from .._results import INVALID_INPUT, NONFINITE, SUCCESSFUL
 from . import blocks
 from .elimination import Vectors
 from .first_guess import theta
+from .ladder import Rung
 from .lockstep import any_lane
 from .mesh import make_mesh, spread
-from .newton import Limits, Newton, Tolerance, Workspace, default_rtol, iterate
+from .newton import Limits, Workspace, iterate
 from .segmentation import AbstractSegmentation, Track
 from .sweep import Equations
 from .system import System
+from .tolerance import Newton, Tolerance, default_rtol
 from .verdict import judge
 
-_DENSE = 2048  # the most points added on top of the segmentation's
 _CONTINUATION_TRIES = 40
 _SMALLEST_STRIDE = 2.0**-12
-
-
-class Rung(NamedTuple):
-    """One way to try. In a chunk, each field holds one value per lane."""
-
-    resume: Any = False  # from the last iterate, rather than from the guess
-    from_theta: Any = False
-    denser: Any = False  # tighten the segmentation, and keep the last try's points as well
-    dense: Any = False  # a point at every step, which makes the method a global one
-    in_noise: Any = False  # continue from no noise
-    in_blend: Any = False  # continue from the guess: see `Equations`
-    bold: Any = False  # see `Limits`
-    max_steps: Any = 40
-    min_damping: Any = 1e-4
-    leap: Any = 0
-
-
-def ladder(segmentation: AbstractSegmentation, constant_guess: bool) -> list[Rung]:
-    """The tries in order. Theta only ever replaces a guess that is a constant state."""
-    if not segmentation.adaptive:
-        rungs = [Rung(max_steps=100), Rung(from_theta=True, max_steps=100)]
-        rungs = rungs[::-1] if segmentation.prefers_theta else rungs
-    else:
-        rungs = [
-            Rung(bold=True, max_steps=20, min_damping=1e-2),
-            Rung(resume=True, denser=True, max_steps=20, min_damping=1e-2),
-            Rung(resume=True, dense=True),
-            Rung(from_theta=True, dense=True),
-            Rung(dense=True),
-            Rung(dense=True, leap=1),
-            Rung(dense=True, leap=1 / 4, max_steps=60),
-            Rung(dense=True, leap=1 / 16),
-            Rung(in_noise=True, dense=True, max_steps=12, min_damping=1e-2),
-            Rung(in_blend=True, dense=True, max_steps=12, min_damping=1e-2),
-            # Where continuation ends at a fold, leap off it.
-            Rung(resume=True, dense=True, leap=1 / 2, max_steps=100),
-        ]
-    return [rung for rung in rungs if constant_guess or not rung.from_theta]
 
 
 class Progress(NamedTuple):
@@ -109,7 +72,8 @@ def attempt(
     """Give each pending lane its next try. `fetch()` gives the kept iterates and their nodes."""
     dtype = guess.dtype
     row = jnp.array(rungs, dtype).at[old.rung].get(mode="clip").T
-    rung = Rung._make([*(row[:-3] > 0), row[-3].astype(jnp.int32), *row[-2:]])
+    dtypes = {bool: bool, int: jnp.int32, float: dtype}
+    rung = Rung._make(x.astype(dtypes[type(like)]) for x, like in zip(row, Rung(), strict=True))
     continuing = rung.in_noise | rung.in_blend
     reached = jnp.where(old.tries == 0, rung.in_blend.astype(dtype) - 1, old.reached)
     stride = jnp.where(old.tries == 0, 1 / 8, old.stride)
@@ -122,28 +86,34 @@ def attempt(
         reference = blocks.where(resume & old.resumable, ys, guess)
         if any(r.from_theta for r in rungs):
             reference = _with_theta(system, increments, reference, rung.from_theta & old.pending)
-        dense = spread(len(nodes), _DENSE)[:, None]
+        spacing = -((1 - len(nodes)) // rung.pieces)
+        even = jnp.arange(len(nodes))[:, None] % spacing[None] == 0
         noise = _scale_noise(increments, jnp.where(rung.in_noise, level, 1))
-        return noise, reference, rung.denser[None] & nodes | rung.dense[None] & dense
+        return noise, reference, rung.denser[None] & nodes | even
 
     # A first try from the guess skips all that, so easy paths do not pay for it.
     unusual = any_lane(old.pending & ((old.rung > 0) | rung.from_theta))
     increments, reference, nodes = jax.lax.cond(
         unusual, retry, lambda: (increments, guess, jnp.zeros_like(guess[:, 0], bool))
     )
-    nodes |= _place(system, segmentation, increments, reference, rung.denser)
+    placed = _place(system, segmentation, increments, reference, rung.denser)
+    forced = spread(len(reference), 1).at[system.anchors].set(True)
+    nodes |= placed & ~rung.simple[None] | forced[:, None]
 
     blend = jnp.where(rung.in_blend, level, 1)
     equations = Equations(system, increments, make_mesh(nodes, old.pending), guess, blend)
     rtol = default_rtol(dtype) if newton.rtol is None else newton.rtol
     tolerance = Tolerance(jnp.asarray(rtol, dtype), newton.atol.astype(dtype))
     max_steps = jnp.minimum(rung.max_steps, newton.max_steps - old.steps)
-    limits = Limits(max_steps, rung.min_damping, rung.leap, rung.bold)
-    end = iterate(equations, reference, work, old.pending, tolerance, limits, ~unusual if segmentation.adaptive else None)
+    limits = Limits(max_steps, rung.min_damping, rung.leap, rung.walk, rung.bold)
+    # Only at first: the guess may be a place where the equations are degenerate.
+    global_start = ~unusual if segmentation.adaptive else None
+    end = iterate(equations, reference, work, old.pending, tolerance, limits, global_start)
     verdict, work = judge(equations, end, tolerance)
 
     passed = verdict.code == SUCCESSFUL
-    solved = passed & (~continuing | (level == 1))
+    preparing = continuing | rung.simple
+    solved = passed & ~rung.simple & (~continuing | (level == 1))
     stride = jnp.where(passed, 2 * stride, (level - reached) / 4)
     reached = jnp.where(passed, level, reached)
     stay = continuing & (reached >= 0) & (stride >= _SMALLEST_STRIDE)
@@ -153,15 +123,13 @@ def attempt(
     # A failure is explained by the last try at the problem itself that got anywhere. What goes
     # wrong from theta, or after a leap, explains nothing.
     unexplained = (old.code == INVALID_INPUT) | (old.code == NONFINITE)
-    telling = solved | ~continuing & (
-        unexplained | end.finite & ~rung.from_theta & (rung.leap == 0)
-    )
+    telling = solved | ~preparing & (unexplained | end.finite & ~rung.from_theta & (rung.leap == 0))
     code, residual, condition = blocks.where(
         telling, verdict[1:], (old.code, old.residual, old.condition)
     )
     pending = ~solved & (next_rung < len(rungs)) & (steps < newton.max_steps)
     given_up = ~solved & ~pending
-    keep = old.pending & (passed | ~continuing & end.moved | given_up)
+    keep = old.pending & (passed | ~preparing & end.moved | given_up)
     new = Progress(
         code,
         steps,
@@ -208,7 +176,4 @@ def _place(
             )
         return mask
 
-    forced = spread(len(reference), 1).at[system.anchors].set(True)
-    return (
-        jax.vmap(one_path, -1, -1)(increments, blocks.split(reference, 1), denser) | forced[:, None]
-    )
+    return jax.vmap(one_path, -1, -1)(increments, blocks.split(reference, 1), denser)

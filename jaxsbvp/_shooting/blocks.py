@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PyTree
 _SCALAR_STATE = 8  # the largest d at which a state is split into scalars
 _SCALAR_JACOBIAN = 3  # and at which the Jacobian's columns are too
 
+Lanes = Float[Array, " lanes"]
 Vector = Float[Array, "d *lanes"]
 Matrix = Float[Array, "d d *lanes"]
 Parts = PyTree  # a vector as the stepper sees it

@@ -70,8 +70,7 @@ def _tangent(
     success: Bool[Array, " lanes"],
 ) -> Float[Array, "points d lanes"]:
     """The tangent of one chunk, given the tangents of its inputs (`None` where they are zero)."""
-    varies = jax.tree.map(lambda x: x is not None, system_dot, is_leaf=lambda x: x is None)
-    varied, fixed = eqx.partition(system, varies, is_leaf=lambda x: x is None)
+    varied, fixed = _partition(system, system_dot)
 
     # A failed lane computes NaN. Each lane gets its own masked copy of what the lanes share,
     # so that in reverse the NaN is dropped before the lanes' gradients are summed.
@@ -98,7 +97,7 @@ def _tangent(
         def boundary(own: PyTree, anchored: Array) -> Array:
             return eqx.combine(own, fixed).boundary(anchored)
 
-        B = jnp.swapaxes(jax.jacrev(boundary, 1)(own, anchored), 0, 1)
+        B = eqx.combine(own, fixed).boundary_jacobian(anchored)
         return B, _directional(boundary, (own, anchored), (own_dot, None))
 
     steps, (d, lanes) = len(ys) - 1, ys.shape[1:]
@@ -129,6 +128,11 @@ def _tangent(
 
 def _directional(fn: Any, primals: PyTree, tangents: PyTree) -> PyTree:
     """A JVP that never differentiates with respect to an input whose tangent is `None`."""
-    varies = jax.tree.map(lambda x: x is not None, tangents, is_leaf=lambda x: x is None)
-    varied, fixed = eqx.partition(primals, varies, is_leaf=lambda x: x is None)
+    varied, fixed = _partition(primals, tangents)
     return jax.jvp(lambda x: fn(*eqx.combine(x, fixed)), (varied,), (tangents,))[1]
+
+
+def _partition(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+    """The leaves that have a tangent, and the others."""
+    varies = jax.tree.map(lambda x: x is not None, tangents, is_leaf=lambda x: x is None)
+    return eqx.partition(primals, varies, is_leaf=lambda x: x is None)

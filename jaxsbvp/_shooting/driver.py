@@ -9,12 +9,14 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._levy import Increment
 from . import blocks
+from .attempt import Progress, attempt
 from .chunks import lanes_last, paths_first
+from .ladder import ladder
 from .lockstep import any_lane, batch_max
-from .newton import Newton, Workspace
+from .newton import Workspace
 from .segmentation import AbstractSegmentation
-from .strategy import Progress, attempt, ladder
 from .system import System
+from .tolerance import Newton
 
 
 def shoot(

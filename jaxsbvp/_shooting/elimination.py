@@ -75,26 +75,40 @@ def solve(
     mesh: Mesh, factors: Factors, r: Vectors, b: Vector, scratch: Vectors, out: Vectors
 ) -> tuple[Vectors, Vectors]:
     """Write `x` over `out`, with zero at the stops that are not nodes. Returns both buffers."""
+    vs, z = eliminate(mesh, factors, r, b, scratch)
+    return vs, substitute(mesh, factors, vs, z, out)
+
+
+def eliminate(
+    mesh: Mesh, factors: Factors, r: Vectors, b: Vector, scratch: Vectors
+) -> tuple[Vectors, Vector]:
+    """The first half of `solve`: every `v_k`, written over `scratch`, and the last `z`."""
     G, bases, closing, unit = factors
 
-    def eliminate(_: Array, n: Array, carry: Any) -> Any:
+    def advance(_: Array, n: Array, carry: Any) -> Any:
         vs, (p, c) = carry
         _, P, E = at(bases, n)
         v = (matvec(at(G, n), p) + at(r, n)) / unit
         new = (unit * (v - matvec(P, rmatvec(P, v))), c + matvec(E, v))
         return put(vs, n, v), blocks.where(at(mesh.nodes, n), new, (p, c))
 
-    vs, (_, c) = mesh.forward(eliminate, (scratch, (jnp.zeros_like(b), b)))
+    vs, (_, c) = mesh.forward(advance, (scratch, (jnp.zeros_like(b), b)))
+    return vs, -matvec(closing, c)
 
-    def substitute(_: Array, n: Array, carry: Any) -> Any:
+
+def substitute(mesh: Mesh, factors: Factors, vs: Vectors, z: Vector, out: Vectors) -> Vectors:
+    """The second half. Any `z` gives an `x` that meets the continuity equations."""
+    _, bases, _, unit = factors
+
+    def retreat(_: Array, n: Array, carry: Any) -> Any:
         xs, z = carry
         (S, P, _), v, is_node = at(bases, n), at(vs, n), at(mesh.nodes, n)
         u = z - rmatvec(P, v)
         x = blocks.where(is_node, unit * (matvec(P, u) + v), 0)
         return put(xs, n, x), blocks.where(is_node, matvec(S, u), z)
 
-    xs, z = mesh.backward(substitute, (out, -matvec(closing, c)))
-    return vs, put(xs, 0, unit * z)
+    xs, z = mesh.backward(retreat, (out, z))
+    return put(xs, 0, unit * z)
 
 
 def solve_transposed(mesh: Mesh, factors: Factors, x_bar: Vectors) -> tuple[Vectors, Vector]:

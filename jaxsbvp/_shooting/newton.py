@@ -5,64 +5,20 @@ P. Deuflhard, Newton Methods for Nonlinear Problems, Springer 2004, section 3.3.
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import as_float, concrete
 from . import blocks, elimination
-from .blocks import Vector
+from .blocks import Lanes, Vector
 from .elimination import Bases, Factors, Matrices, Vectors
 from .lockstep import any_lane
 from .mesh import Mesh
 from .scaling import Scales, measure_scales, relative
 from .sweep import Equations, Linearisation, linearise
 from .system import at, put
-
-Lanes = Float[Array, " lanes"]
-
-
-class Newton(eqx.Module):
-    """When Newton's method stops.
-
-    The last correction and the residuals must be within `atol + rtol * size` for each
-    component, where `size` is that component's magnitude over the whole path.
-
-    Attributes:
-        rtol: The default is 1e-8 in float64 and 2e-4 in float32. The last correction is
-            applied too, so the error is usually far smaller.
-        atol: The default, 0, keeps the answer independent of the units.
-        max_steps: The most trial steps for a path, over all restarts and continuation.
-    """
-
-    rtol: Array | None
-    atol: Array
-    max_steps: Array
-
-    def __init__(
-        self, rtol: ArrayLike | None = None, atol: ArrayLike | None = None, max_steps: int = 800
-    ):
-        self.rtol = None if rtol is None else as_float(rtol)
-        self.atol = as_float(0.0 if atol is None else atol)
-        self.max_steps = jnp.asarray(max_steps, jnp.int32)
-        for name in ("rtol", "atol", "max_steps"):
-            value = getattr(self, name)
-            known = None if value is None else concrete(value)
-            if known is not None and not (known.ndim == 0 and known >= 0):
-                raise ValueError(f"Newton's `{name}` must be a number >= 0, but got {known}.")
-
-
-def default_rtol(dtype: Any) -> float:
-    return 1e-8 if dtype == jnp.float64 else 2e-4
-
-
-class Tolerance(NamedTuple):
-    rtol: Array
-    atol: Array
-
-    def of(self, size: Vector) -> Vector:
-        return self.atol + self.rtol * size
+from .tolerance import Tolerance, residual_error, significant
+from .walk import Heading, steer
 
 
 class Limits(NamedTuple):
@@ -71,12 +27,14 @@ class Limits(NamedTuple):
     A `bold` lane has other tries to fall back on. It takes longer steps than the worst-case
     estimate allows, and stops one sweep early when the rate of convergence promises enough.
     Steps damped to `leap` or less are taken whenever they are finite, monotone or not. That
-    crosses the places where the Jacobian is singular, at which careful damping stalls.
+    crosses the places where the Jacobian is singular, at which careful damping stalls. `walk` is
+    the sense in which to set out on a walk, or 0.
     """
 
     max_steps: Int[Array, " lanes"]
     min_damping: Lanes
     leap: Lanes
+    walk: Lanes
     bold: Bool[Array, " lanes"]
 
 
@@ -111,6 +69,7 @@ class Iterate(NamedTuple):
     closing: blocks.Matrix
     scales: Scales
     length: Vector  # the root mean square of the correction, by component
+    heading: Heading
     damping: Lanes  # for the next trial; 0 before the first sweep
     steps: Int[Array, " lanes"]
     finite: Bool[Array, " lanes"]  # whether any point could be evaluated
@@ -136,16 +95,16 @@ def iterate(
 
     With `global_start`, the first step is that of Newton's method on the whole grid, which reads
     `starts` between the shooting points too. So it is the shape of a guess that picks the
-    solution, even if its components disagree, as when a slope is left at zero.
+    solution, even if its components disagree, as when a slope is left at zero. `None` is
+    false, and saves compiling that step.
     """
-    about = blocks.split(starts, 1) if global_start is not None else None
+    about = None if global_start is None else blocks.split(starts, 1)
     mesh, anchors = equations.mesh, equations.system.anchors
     eps = float(jnp.finfo(starts.dtype).eps)
     # Without a floor, a solution that is zero could never be met to a relative tolerance.
     floor = eps**2 * jnp.max(jnp.abs(equations.guess), axis=0)
 
-    def turn(carry: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
-        old, opening = carry
+    def turn(old: Iterate) -> Iterate:
         work, damping, first = old.work, old.damping, old.damping == 0
 
         def start(n: Array) -> Vector:
@@ -153,7 +112,8 @@ def iterate(
                 ~first, damping[None] * at(work.correction, n), 0
             )
 
-        trial = linearise(equations, start, work.trial_G, work.trial_r, about, opening)
+        follow = global_start is not None and global_start & ~any_lane(old.finite)
+        trial = linearise(equations, start, work.trial_G, work.trial_r, about, follow)
         scratch, simplified = elimination.solve(
             mesh, old.factors, trial.r, trial.b, work.scratch, work.simplified
         )
@@ -166,7 +126,7 @@ def iterate(
             ]
 
         lengths, _ = _measure(mesh, against_prediction, old.scales.unit)
-        weight = jnp.maximum(_significant(old.scales, tolerance), old.length)
+        weight = jnp.maximum(significant(old.scales, tolerance), old.length)
         full, remaining, surprise = (_norm(x, weight) for x in (old.length, *lengths))
         finite = _is_finite(trial)
         contracts = (remaining < full) | (remaining <= tolerance.rtol)
@@ -182,13 +142,15 @@ def iterate(
         B, b, scales = blocks.where(accept, (trial.B, trial.b, scales), (old.B, old.b, old.scales))
         # A lane that rejected its trial gets the same factors and correction again.
         factors = elimination.factorise(mesh, G, B, anchors, scales.unit, work.bases)
-        scratch, correction = elimination.solve(mesh, factors, r, b, scratch, work.correction)
+        scratch, z = elimination.eliminate(mesh, factors, r, b, scratch)
+        z, heading = steer(z, factors.closing, mesh.sizes, old.heading)
+        correction = elimination.substitute(mesh, factors, scratch, z, work.correction)
 
         def against_simplified(n: Array) -> list[Vector]:
             return [at(correction, n), at(correction, n) - at(simplified, n)]
 
         (length, change), (largest, _) = _measure(mesh, against_simplified, scales.unit)
-        error = relative(largest, tolerance.of(_significant(scales, tolerance)))
+        error = relative(largest, tolerance.of(significant(scales, tolerance)))
         rate = _norm(length, weight) / full
         error *= jnp.where(limits.bold & (damping == 1) & (rate < 0.1), rate, 1)
         # The residuals are checked in full afterwards. Here they only keep a lane going whose
@@ -212,7 +174,7 @@ def iterate(
             & (damping >= limits.min_damping)
             & (steps < limits.max_steps)
         )
-        new = Iterate(
+        return Iterate(
             starts,
             Workspace(G, trial.G, factors.bases, r, trial.r, correction, simplified, scratch),
             B,
@@ -220,6 +182,7 @@ def iterate(
             factors.closing,
             scales,
             length,
+            heading,
             damping,
             steps,
             finite=old.finite | accept,
@@ -227,32 +190,26 @@ def iterate(
             converged=old.converged | converged,
             running=old.running & hopeful & ~converged,
         )
-        return new, jnp.array(False)
 
     zero, no = jnp.zeros_like(starts[0]), jnp.zeros_like(active)
     block = jnp.zeros_like(work.G[0])
-    B = jnp.zeros((len(anchors), *block.shape), block.dtype)
-    steps = jnp.zeros(active.shape, jnp.int32)
-    scales = Scales(zero, zero, zero)
-    initial = Iterate(starts, work, B, zero, block, scales, zero, zero[0], steps, no, no, no, active)
-    return jax.lax.while_loop(lambda c: any_lane(c[0].running), turn, (initial, jnp.array(False if global_start is None else global_start)))[0]
-
-
-def residual_error(gap: Vector, b: Vector, B: Array, allowed: Vector) -> Lanes:
-    """The largest residual, as a multiple of what an error of `allowed` in the state causes."""
-    slack = blocks.matvec(jnp.abs(B).sum(0), allowed)
-    return jnp.maximum(relative(gap, allowed), relative(b, slack))
-
-
-def _significant(scales: Scales, tolerance: Tolerance) -> Vector:
-    """The sizes against which corrections count.
-
-    A component that is zero but for the rounding of the others is corrected by its own size
-    for ever, so its size is raised to where that rounding is within the tolerance.
-    """
-    dtype = scales.size.dtype
-    share = 100 * float(jnp.finfo(dtype).eps) / default_rtol(dtype)
-    return jnp.where(scales.size > 0, jnp.maximum(scales.size, share * scales.felt), 0)
+    initial = Iterate(
+        starts,
+        work,
+        B=jnp.zeros((len(anchors), *block.shape), block.dtype),
+        b=zero,
+        closing=block,
+        scales=Scales(zero, zero, zero),
+        length=zero,
+        heading=Heading(zero, limits.walk),
+        damping=zero[0],
+        steps=jnp.zeros(active.shape, jnp.int32),
+        finite=no,
+        moved=no,
+        converged=no,
+        running=active,
+    )
+    return jax.lax.while_loop(lambda state: any_lane(state.running), turn, initial)
 
 
 def _measure(mesh: Mesh, vectors: Any, unit: Vector) -> tuple[list[Vector], list[Vector]]:

@@ -50,7 +50,7 @@ def linearise(
     G: Matrices,
     r: Vectors,
     about: Parts,
-    follow: Bool[Array, ""],
+    follow: Bool[Array, ""] | bool,
 ) -> Linearisation:
     """Sweep from the shooting values `start(n)`, writing over the buffers `G` and `r`.
 
@@ -91,7 +91,7 @@ def linearise(
     initial = ((G, r), running, jnp.zeros_like(first), (jnp.abs(first), identity))
     (G, r), _, gap, (peak, reach) = mesh.forward(stretch, initial)
     anchored = jax.vmap(start)(system.anchors)
-    B = boundary_jacobian(system, anchored)
+    B = jax.vmap(system.boundary_jacobian, -1, -1)(anchored)
     return Linearisation(G, r, B, _misfit(equations, anchored), gap, peak, reach)
 
 
@@ -116,13 +116,6 @@ def trace(equations: Equations, starts: Vectors) -> tuple[Vectors, Vector, Vecto
     initial = (starts, (first, first - guess[0]), jnp.zeros_like(first))
     ys, _, gap = mesh.forward(stretch, initial)
     return ys, gap, _misfit(equations, starts[system.anchors])
-
-
-def boundary_jacobian(system: System, anchored: Array) -> Float[Array, "anchors d d lanes"]:
-    # Reverse mode takes d passes, however many switching points there are.
-    return jax.vmap(lambda ys: jnp.swapaxes(jax.jacrev(system.boundary)(ys), 0, 1), -1, -1)(
-        anchored
-    )
 
 
 def _mismatch(equations: Equations, n: Array, end: Vector, restart: Vector, offset: Vector) -> Any:

@@ -31,6 +31,10 @@ class System(eqx.Module):
         t = at(self.ts, n)
         return self.stepper.step(self.drift, self.noise, t, at(self.ts, n + 1) - t, y, increment)
 
+    def boundary_jacobian(self, anchored: Float[Array, "anchors d"]) -> Float[Array, "anchors d d"]:
+        # Reverse mode takes d passes, however many switching points there are.
+        return jax.jacrev(self.boundary)(anchored).swapaxes(0, 1)
+
 
 def at(series: PyTree, n: Array | int) -> PyTree:
     """Row `n` of each array, without the wrap-around arithmetic of NumPy indexing."""

@@ -8,12 +8,13 @@ from jaxtyping import Array, Int
 
 from .._results import NONFINITE, NOT_CONVERGED, SINGULAR, SUCCESSFUL
 from . import blocks, elimination
-from .blocks import Vector
+from .blocks import Lanes, Vector
 from .elimination import Vectors
-from .newton import Iterate, Lanes, Tolerance, Workspace, default_rtol, residual_error
+from .newton import Iterate, Workspace
 from .scaling import relative
 from .sweep import Equations, trace
 from .system import at, put
+from .tolerance import Tolerance, default_rtol, residual_error
 
 
 class Verdict(NamedTuple):
