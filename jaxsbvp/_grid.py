@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -70,6 +71,10 @@ def _share_steps(lengths: np.ndarray, steps: int) -> list[int]:
 
 def as_grid(ts: Any) -> Float[Array, " points"]:
     """Convert the user's times, and refuse what is visibly no grid."""
+    if isinstance(ts, tuple) and len(ts) == 2:  # it would be solved, in one step
+        raise ValueError(f"{ts} is an interval, not a grid. Build one with grid(t0, t1, steps).")
+    if isinstance(ts, eqx.Module):
+        raise TypeError(f"Expected a grid, but got a {type(ts).__name__}. Pass its `.ts`.")
     known = ts if isinstance(ts, np.ndarray) else None
     ts = as_float(ts)
     if ts.ndim != 1 or ts.size < 2 or jnp.iscomplexobj(ts):
@@ -112,10 +117,10 @@ def require_on_grid(ts: Any, times: Any, what: str = "The condition's time") -> 
     for time, nearest in zip(times[~found], ts[index[~found]], strict=True):
         if not ts[0] <= time <= ts[-1]:
             raise ValueError(
-                f"{what} {time} is outside the grid, which covers [{ts[0]}, {ts[-1]}]. "
+                f"{what} {time!s} is outside the grid, which covers [{ts[0]!s}, {ts[-1]!s}]. "
                 "Extend the grid or move the time."
             )
         raise ValueError(
-            f"{what} {time} is not a grid point (the nearest is {nearest}). "
+            f"{what} {time!s} is not a grid point (the nearest is {nearest!s}). "
             "Build the grid with grid(t0, t1, steps, through=times)."
         )

@@ -21,7 +21,7 @@ class RESULTS(eqx.Enumeration):
         "Newton's method did not converge, and there may be no solution. Try a better guess "
         "(a function of t, or the Solution of an easier problem), a finer grid, the default "
         "segmentation, ImplicitMidpoint() if the drift is stiff, or a larger "
-        "Newton(max_steps=...) or rtol."
+        "Newton(max_steps=...) or rtol. An rtol below about 1e-6 needs float64."
     )
     nonfinite = (
         "The solve met non-finite values (NaN or infinity). Check that the callbacks and "

@@ -140,8 +140,8 @@ def as_path(problem: Problem, path: Any) -> BrownianPath:
         return path
     if getattr(problem, "diffusion", None) is not None:
         raise TypeError(
-            "A problem with diffusion needs a BrownianPath, not a bare grid. Draw one with "
-            "BrownianPath.sample(key, ts, dim)."
+            "A problem with diffusion needs a BrownianPath as the second argument, not a bare grid "
+            "or a key. Draw one with BrownianPath.sample(key, ts, dim), or a batch from many keys."
         )
     ts = as_grid(path)
     return BrownianPath(ts, jnp.zeros((len(ts) - 1, 0), ts.dtype))

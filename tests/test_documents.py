@@ -3,7 +3,7 @@
 import re
 
 import pytest
-from helpers import ROOT, finish, start_python
+from helpers import ROOT, SIGMAS, finish, start_python
 
 import jaxsbvp as sbvp
 
@@ -16,8 +16,16 @@ PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if python_blocks(page)]
 
 
 def test_the_readme_is_a_whole_program(tmp_path):
-    (program,) = python_blocks(ROOT / "README.md")
+    program = python_blocks(ROOT / "README.md")[0]
     assert "4096 of 4096 paths solved" in finish(start_python("-c", program, cwd=tmp_path))
+
+
+@pytest.mark.slow
+def test_the_readme_recovers_its_end_value(tmp_path):
+    program = "\n".join(python_blocks(ROOT / "README.md"))
+    last_line = finish(start_python("-c", program, cwd=tmp_path)).splitlines()[-1]
+    end, stderr = map(float, last_line.split("+-"))
+    assert abs(end - 0.5) < SIGMAS * stderr < 0.1
 
 
 def test_the_reference_lists_every_public_name():

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from helpers import KEY, compilations, finish, start_python
 
@@ -23,6 +24,10 @@ def solve(
 ):
     problem = sbvp.Problem(drift, diffusion, boundary or sbvp.Periodic(), noise=noise)
     return sbvp.solve(problem, path, guess, **options)
+
+
+def calibrate(model, loss):
+    sbvp.calibrate(model, 1.0, loss, KEY, TS, 0.0, num_paths=2, optimizer=optax.sgd(1), steps=1)
 
 
 def at(*times):
@@ -50,7 +55,12 @@ def at(*times):
         ({"boundary": at(1.5)}, "outside the grid"),
         ({"path": TS}, "needs a BrownianPath"),
         ({"path": sbvp.BrownianPath(TS, np.zeros((3, 8, 1)))}, "solve_batch"),
+        ({"diffusion": None, "path": (0, 1)}, "an interval, not a grid"),
+        ({"boundary": sbvp.TwoPoint(lambda a, b, _: a == b)}, "booleans"),
+        ({"drift": lambda t, y, p: p.rate * y}, "`args` is what was passed.*NoneType"),
         ({"guess": None}, "guess is needed"),
+        ({"guess": np.zeros((2, 9))}, "an axis as long as the grid"),
+        ({"guess": lambda t: np.array([t, 1])}, r"called as guess\(t\).*jax.numpy"),
         ({"stepper": sbvp.R3}, r"instance such as R3\(\)"),
         ({"stepper": sbvp.SRA1()}, 'levy="space-time"'),
         ({"stepper": sbvp.LogODE()}, 'levy="full"'),
@@ -73,7 +83,10 @@ def at(*times):
     ],
 )
 def test_solve_refuses(change, says):
-    with compilations() as compiled, pytest.raises((ValueError, TypeError), match=says):
+    with (
+        compilations() as compiled,
+        pytest.raises((ValueError, TypeError, AttributeError), match=says),
+    ):
         solve(**change)
     assert not any("solve_paths" in name for name in compiled)
 
@@ -92,6 +105,9 @@ def test_solve_refuses(change, says):
         (lambda: sbvp.BrownianPath(TS, np.zeros(8)), r"dW\[..., None\]"),
         (lambda: sbvp.BrownianPath.sample(0, TS, 1), "random key"),
         (lambda: sbvp.BrownianPath.sample(KEY, TS, 1, levy="yes"), "`levy` must be"),
+        (lambda: sbvp.BrownianPath.sample(KEY, PATH, 1), "Pass its `.ts`"),
+        (lambda: calibrate(sbvp.Problem(abs, None, sbvp.Periodic()), abs), "builds a Problem"),
+        (lambda: calibrate(abs, sbvp.MomentLoss), r"MomentLoss\(times, data\)"),
         (lambda: PATH.coarsen(3), "must divide"),
         (lambda: sbvp.BrownianPath.sample(KEY, TS, 2, levy="full").refine(KEY, 2), "coarsen"),
         (lambda: sbvp.Problem(abs, 1.0, sbvp.Periodic()), "lambda t, y, args: g"),

@@ -119,6 +119,10 @@ def calibrate(
         devices: Where to run. The default is all of `jax.devices()`.
     """
     ts, key, steps = as_grid(ts), as_key(key, single=True), whole_number("steps", steps)
+    if not callable(model):
+        raise TypeError("`model` must be a function that builds a Problem from the parameters.")
+    if isinstance(loss, type) or not callable(loss):
+        raise TypeError("`loss` must be a function of the solutions, or MomentLoss(times, data).")
     if not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError("`optimizer` must be an Optax optimiser, such as optax.adam(0.01).")
     params, frozen = eqx.partition(firm(_as_parameters(params)), eqx.is_inexact_array)

@@ -1,5 +1,6 @@
 """From any kind of guess to flat trajectories on the grid."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,6 +12,8 @@ from .._problem import Problem, is_unknown
 from .._solution import Args, Solution
 from .layout import Layout, find_layout
 from .packing import arrays_from_lists
+
+_TRACED = "Values are traced, so use jax.numpy rather than numpy or math, and jnp.where for `if`."
 
 
 class Start(NamedTuple):
@@ -54,24 +57,31 @@ def read_guess(problem: Problem, guess: Any, args: PyTree, ts: Array, dtype: Any
     elif constant:
         ys = jax.tree.map(lambda y: y[None, None], guess)
     else:
-        ys = jax.tree.map(lambda y: y[None], jax.vmap(lambda t: arrays_from_lists(guess(t)))(ts))
+        ys = _tabulate(guess, ts)
 
     leaves = [y for y in jax.tree.leaves(ys) if jnp.issubdtype(y.dtype, jnp.inexact)]
     dtype = jnp.finfo(jnp.result_type(dtype, *leaves)).dtype
     if dtype not in (jnp.float32, jnp.float64):
         raise ValueError(f"Shooting needs float32 or float64, but the inputs are {dtype}.")
     known, one = Args(args), [x[0] for x in unknowns]
+    shapes = jax.tree.map(lambda y: y.shape[2:], ys)
     try:
         if _means_vector(problem, ys, known.fill(one), ts[0]):
             ys = jnp.stack(ys, axis=-1)
         layout = find_layout(problem, jax.tree.map(lambda y: y[0, 0], ys), known, one, dtype)
-    except (TypeError, IndexError, KeyError) as error:
+    except (TypeError, LookupError, AttributeError) as error:
         error.add_note(
             "The drift and diffusion are called as fn(t, y, args), and a TwoPoint's function as "
-            "fn(ya, yb, args). States are shaped like the guess, and `args` is what was passed "
-            "to the solve. Values are traced, so use jax.numpy rather than numpy or math, and "
-            "jnp.where rather than `if`."
+            f"fn(ya, yb, args). States are shaped like the guess, here {shapes}, and `args` is "
+            f"what was passed to the solve, here of type {type(args).__name__}. {_TRACED}"
         )
+        raise
+    except ValueError as error:
+        if constant and any(len(ts) in y.shape[2:] for y in leaves):
+            error.add_note(
+                "The guess has an axis as long as the grid, but an array is read as one state. "
+                "For values on the grid, pass lambda t: values[jnp.searchsorted(ts, t)]."
+            )
         raise
 
     states = jax.vmap(jax.vmap(layout.state.pack))(ys)
@@ -81,6 +91,15 @@ def read_guess(problem: Problem, guess: Any, args: PyTree, ts: Array, dtype: Any
         parts.insert(1, jax.vmap(layout.unknowns.pack)(unknowns)[:, None])
     flat = jnp.concatenate([jnp.broadcast_to(x, shape + x.shape[2:]) for x in parts], axis=2)
     return Start(layout, jax.lax.stop_gradient(flat), constant)
+
+
+def _tabulate(guess: Callable[[Array], PyTree], ts: Array) -> PyTree:
+    """A function's values on the grid, with a path axis."""
+    try:
+        return jax.tree.map(lambda y: y[None], jax.vmap(lambda t: arrays_from_lists(guess(t)))(ts))
+    except TypeError as error:
+        error.add_note(f"A guess that is a function is called as guess(t), for one time. {_TRACED}")
+        raise
 
 
 def _resample(solution: Solution, ts: Array) -> tuple[PyTree, list[Array]]:

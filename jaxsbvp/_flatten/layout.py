@@ -57,9 +57,7 @@ def find_layout(
         times = problem.boundary.points()
         ys = state.unpack(jnp.zeros((2 if times is None else len(times), state.size), dtype))
         integral = integrals.unpack(jnp.zeros(integrals.size, dtype))
-        residuals = Packing.of(
-            arrays_from_lists(problem.boundary.residual(integral, ys, values)), dtype
-        )
+        residuals = _residuals(problem.boundary.residual(integral, ys, values), dtype)
 
         # A real guess for a complex problem is promoted: no imaginary part is ever dropped.
         needed = tuple(
@@ -89,6 +87,16 @@ def _drift(problem: Problem, state: Packing, t: Array, y: PyTree, args: PyTree) 
     return leaves
 
 
+def _residuals(returned: PyTree, dtype: Any) -> Packing:
+    returned = arrays_from_lists(returned)
+    if any(x.dtype == bool for x in jax.tree.leaves(returned)):
+        raise ValueError(
+            "The boundary function returned booleans. Return residuals that must vanish: "
+            "ya[0] - 1, not ya[0] == 1."
+        )
+    return Packing.of(returned, dtype)
+
+
 def _noise_dim(problem: Problem, state: Packing, shapes: list[tuple[int, ...]]) -> int:
     returned = (
         f"`diffusion` returned shape {state.describe(shapes)} for a state of shape "
@@ -107,7 +115,10 @@ def _noise_dim(problem: Problem, state: Packing, shapes: list[tuple[int, ...]]) 
         )
     dims = {shape[-1:] for shape in shapes}
     if tuple(shape[:-1] for shape in shapes) != state.shapes or len(dims) != 1 or () in dims:
-        raise ValueError(f"{returned}. It must be the state's shape with one trailing noise axis.")
+        raise ValueError(
+            f"{returned}. It must be the state's shape with one trailing noise axis, such as "
+            f"{state.describe([(*shape, 1) for shape in state.shapes])} for one Brownian motion."
+        )
     return shapes[0][-1]
 
 
