@@ -55,6 +55,16 @@ def test_a_path_does_not_depend_on_its_batch():
     assert alone.stats["num_steps"] == batch.stats["num_steps"][299]
 
 
+def test_stragglers_end_as_if_their_chunk_had_waited():
+    example = examples.troesch(5)
+    waited, packed = (run(example, PATHS, chunk_size=size) for size in (None, 16))
+    for name in ("num_steps", "num_segments"):
+        assert np.array_equal(packed.stats[name], waited.stats[name])
+    steps = np.asarray(waited.stats["num_steps"][:288]).reshape(-1, 16)
+    assert np.any((steps == steps.max(1, keepdims=True)).sum(1) <= 2)  # so some were left behind
+    close(packed.ys, waited.ys, 1e-12)
+
+
 def test_vmap_over_paths_grids_and_args_under_jit():
     def one(key, span, lam):
         path = sbvp.BrownianPath.sample(key, sbvp.grid(0.0, span, 512), 1)

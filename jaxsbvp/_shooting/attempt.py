@@ -68,8 +68,12 @@ def attempt(
     old: Progress,
     fetch: Callable[[], tuple[Vectors, Array]],
     work: Workspace,
+    stragglers: int,
 ) -> tuple[Outcome, Workspace]:
-    """Give each pending lane its next try. `fetch()` gives the kept iterates and their nodes."""
+    """Give each pending lane its next try. `fetch()` gives the kept iterates and their nodes.
+
+    A first try does not wait for its last `stragglers` lanes, which finish it in the next round.
+    """
     dtype = guess.dtype
     row = jnp.array(rungs, dtype).at[old.rung].get(mode="clip").T
     dtypes = {bool: bool, int: jnp.int32, float: dtype}
@@ -79,7 +83,9 @@ def attempt(
     stride = jnp.where(old.tries == 0, 1 / 8, old.stride)
     level = jnp.where(reached < 0, 0, jnp.minimum(1, reached + stride))
 
-    resume = rung.resume | continuing & (reached >= jnp.where(rung.in_blend, _SMALLEST_STRIDE, 0))
+    late = (old.rung == 0) & (old.tries > 0)
+    resume = continuing & (reached >= jnp.where(rung.in_blend, _SMALLEST_STRIDE, 0))
+    resume |= rung.resume | late
 
     def retry() -> tuple[Increment, Vectors, Array]:
         ys, nodes = fetch()
@@ -89,26 +95,35 @@ def attempt(
         spacing = -((1 - len(nodes)) // rung.pieces)
         even = jnp.arange(len(nodes))[:, None] % spacing[None] == 0
         noise = _scale_noise(increments, jnp.where(rung.in_noise, level, 1))
-        return noise, reference, rung.denser[None] & nodes | even
+        return noise, reference, (rung.denser | late)[None] & nodes | even
 
     # A first try from the guess skips all that, so easy paths do not pay for it.
-    unusual = any_lane(old.pending & ((old.rung > 0) | rung.from_theta))
+    unusual = any_lane(old.pending & ((old.rung > 0) | rung.from_theta | late))
     increments, reference, nodes = jax.lax.cond(
         unusual, retry, lambda: (increments, guess, jnp.zeros_like(guess[:, 0], bool))
     )
     placed = _place(system, segmentation, increments, reference, rung.denser)
     forced = spread(len(reference), 1).at[system.anchors].set(True)
-    nodes |= placed & ~rung.simple[None] | forced[:, None]
+    nodes |= placed & ~(rung.simple | late)[None] | forced[:, None]
 
     blend = jnp.where(rung.in_blend, level, 1)
     equations = Equations(system, increments, make_mesh(nodes, old.pending), guess, blend)
     rtol = default_rtol(dtype) if newton.rtol is None else newton.rtol
     tolerance = Tolerance(jnp.asarray(rtol, dtype), newton.atol.astype(dtype))
-    max_steps = jnp.minimum(rung.max_steps, newton.max_steps - old.steps)
+    max_steps = jnp.minimum(rung.max_steps - late * old.steps, newton.max_steps - old.steps)
     limits = Limits(max_steps, rung.min_damping, rung.leap, rung.walk, rung.bold)
     # Only at first: the guess may be a place where the equations are degenerate.
     global_start = ~unusual if segmentation.adaptive else None
-    end = iterate(equations, reference, work, old.pending, tolerance, limits, global_start)
+    end = iterate(
+        equations,
+        reference,
+        work,
+        old.pending,
+        tolerance,
+        limits,
+        global_start,
+        stragglers * ~unusual,
+    )
     verdict, work = judge(equations, end, tolerance)
 
     passed = verdict.code == SUCCESSFUL
@@ -117,7 +132,7 @@ def attempt(
     stride = jnp.where(passed, 2 * stride, (level - reached) / 4)
     reached = jnp.where(passed, level, reached)
     stay = continuing & (reached >= 0) & (stride >= _SMALLEST_STRIDE)
-    stay &= old.tries + 1 < _CONTINUATION_TRIES
+    stay = stay & (old.tries + 1 < _CONTINUATION_TRIES) | end.running
     next_rung, steps = jnp.where(stay, old.rung, old.rung + 1), old.steps + end.steps
 
     # A failure is explained by the last try at the problem itself that got anywhere. What goes

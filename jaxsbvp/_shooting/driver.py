@@ -36,6 +36,8 @@ def shoot(
     """
     paths, (_, points, d) = len(valid), guess.shape
     rungs = ladder(segmentation, constant_guess)
+    # A chunk of stragglers costs about four Newton steps, which a few chunks would not save.
+    stragglers = lanes // 8 if paths >= 8 * lanes else 0
 
     def one_chunk(rows: Array, carry: Any) -> Any:
         """`rows` are the paths to put in the lanes. Those past the end leave a lane idle."""
@@ -59,7 +61,7 @@ def shoot(
         own_noise, own_guess = jax.tree.map(take, (increments, guess))
         fetch = functools.partial(jax.tree.map, take, kept)
         new, work = attempt(
-            system, segmentation, newton, rungs, own_noise, own_guess, old, fetch, work
+            system, segmentation, newton, rungs, own_noise, own_guess, old, fetch, work, stragglers
         )
         return (
             store(old.pending, progress, new.progress),

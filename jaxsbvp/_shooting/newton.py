@@ -90,6 +90,7 @@ def iterate(
     tolerance: Tolerance,
     limits: Limits,
     global_start: Bool[Array, ""] | None,
+    stragglers: Int[Array, ""] | int,
 ) -> Iterate:
     """Iterate until every active lane has converged, stalled or used up its steps.
 
@@ -97,6 +98,9 @@ def iterate(
     `starts` between the shooting points too. So it is the shape of a guess that picks the
     solution, even if its components disagree, as when a slope is left at zero. `None` is
     false, and saves compiling that step.
+
+    Up to `stragglers` lanes may be left running. They are about to take a full step, so a new
+    call from their iterates goes on exactly as this one would have.
     """
     about = None if global_start is None else blocks.split(starts, 1)
     mesh, anchors = equations.mesh, equations.system.anchors
@@ -209,7 +213,12 @@ def iterate(
         converged=no,
         running=active,
     )
-    return jax.lax.while_loop(lambda state: any_lane(state.running), turn, initial)
+
+    def unfinished(state: Iterate) -> Array:
+        restartable = state.moved & (state.damping == 1)
+        return any_lane(state.running & (~restartable | (state.running.sum() > stragglers)))
+
+    return jax.lax.while_loop(unfinished, turn, initial)
 
 
 def _measure(mesh: Mesh, vectors: Any, unit: Vector) -> tuple[list[Vector], list[Vector]]:
