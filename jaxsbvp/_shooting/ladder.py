@@ -26,28 +26,26 @@ class Rung(NamedTuple):
 
 
 def ladder(segmentation: AbstractSegmentation, constant_guess: bool) -> list[Rung]:
-    """The tries in order. Theta only ever replaces a guess that is a constant state."""
+    """The tries in order."""
     if not segmentation.adaptive:
-        rungs = [Rung(max_steps=100), Rung(from_theta=True, max_steps=100)]
-        rungs = rungs[::-1] if segmentation.prefers_theta else rungs
-    else:
-        rungs = [
-            # Long segments are cheap, but not worth following once they need much damping.
-            Rung(bold=True, max_steps=12, min_damping=0.2),
-            Rung(resume=True, denser=True, pieces=_SHORT, max_steps=12, min_damping=0.1),
-            Rung(pieces=_SHORT, leap=1 / 4, max_steps=30),
-            # With all conditions at the start, simple shooting follows even a chaotic flow.
-            Rung(simple=True, leap=1.0, max_steps=3),
-            Rung(resume=True, pieces=_DENSE, max_steps=30),
-            Rung(from_theta=True, pieces=_DENSE),
-            Rung(pieces=_DENSE, leap=1 / 16),
-            Rung(pieces=_DENSE, leap=1 / 4),
-            Rung(pieces=_SHORT, leap=1.0),
-            Rung(in_noise=True, pieces=_SHORT, max_steps=12, min_damping=1e-2),
-            Rung(in_blend=True, pieces=_DENSE, max_steps=12, min_damping=1e-2),
-            # Where continuation ends at a fold, leap off it.
-            Rung(resume=True, pieces=_DENSE, leap=1 / 2, max_steps=100),
-            Rung(walk=1.0, leap=1.0, max_steps=60),
-            Rung(walk=-1.0, leap=1.0, max_steps=60),
-        ]
-    return [rung for rung in rungs if constant_guess or not rung.from_theta]
+        # Theta only ever replaces a guess that is a constant state.
+        rungs = [Rung(max_steps=100)] + constant_guess * [Rung(from_theta=True, max_steps=100)]
+        return rungs[::-1] if segmentation.prefers_theta else rungs
+    return [
+        # Long segments are cheap, but not worth following once they need much damping.
+        Rung(bold=True, max_steps=12, min_damping=0.2),
+        Rung(resume=True, denser=True, pieces=_SHORT, max_steps=12, min_damping=0.1),
+        Rung(pieces=_SHORT, leap=1 / 4, max_steps=30),
+        # With all conditions at the start, simple shooting follows even a chaotic flow.
+        Rung(simple=True, leap=1.0, max_steps=3),
+        Rung(resume=True, pieces=_DENSE, max_steps=30),
+        Rung(pieces=_DENSE, leap=1 / 16),
+        Rung(pieces=_DENSE, leap=1 / 4),
+        Rung(pieces=_SHORT, leap=1.0),
+        Rung(in_noise=True, pieces=_SHORT, max_steps=12, min_damping=1e-2),
+        Rung(in_blend=True, pieces=_DENSE, max_steps=12, min_damping=1e-2),
+        # Where continuation ends at a fold, leap off it.
+        Rung(resume=True, pieces=_DENSE, leap=1 / 2, max_steps=100),
+        Rung(walk=1.0, leap=1.0, max_steps=60),
+        Rung(walk=-1.0, leap=1.0, max_steps=60),
+    ]

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from . import blocks, elimination
 from .blocks import Lanes, Vector
 from .elimination import Bases, Factors, Matrices, Vectors
-from .lockstep import any_lane
+from .lockstep import batch_max
 from .mesh import Mesh
 from .scaling import Scales, measure_scales, relative
 from .sweep import Equations, Linearisation, linearise
@@ -72,6 +72,7 @@ class Iterate(NamedTuple):
     heading: Heading
     damping: Lanes  # for the next trial; 0 before the first sweep
     steps: Int[Array, " lanes"]
+    follow: Bool[Array, ""]  # whether the next sweep is linearised about the guess
     finite: Bool[Array, " lanes"]  # whether any point could be evaluated
     moved: Bool[Array, " lanes"]  # whether any step was accepted
     converged: Bool[Array, " lanes"]
@@ -116,8 +117,7 @@ def iterate(
                 ~first, damping[None] * at(work.correction, n), 0
             )
 
-        follow = global_start is not None and global_start & ~any_lane(old.finite)
-        trial = linearise(equations, start, work.trial_G, work.trial_r, about, follow)
+        trial = linearise(equations, start, work.trial_G, work.trial_r, about, old.follow)
         scratch, simplified = elimination.solve(
             mesh, old.factors, trial.r, trial.b, work.scratch, work.simplified
         )
@@ -189,6 +189,7 @@ def iterate(
             heading,
             damping,
             steps,
+            follow=jnp.array(False),
             finite=old.finite | accept,
             moved=old.moved | accept & ~first,
             converged=old.converged | converged,
@@ -208,6 +209,7 @@ def iterate(
         heading=Heading(zero, limits.walk),
         damping=zero[0],
         steps=jnp.zeros(active.shape, jnp.int32),
+        follow=jnp.array(False) if global_start is None else global_start,
         finite=no,
         moved=no,
         converged=no,
@@ -216,7 +218,7 @@ def iterate(
 
     def unfinished(state: Iterate) -> Array:
         restartable = state.moved & (state.damping == 1)
-        return any_lane(state.running & (~restartable | (state.running.sum() > stragglers)))
+        return batch_max(jnp.sum(state.running * jnp.where(restartable, 1, len(no)))) > stragglers
 
     return jax.lax.while_loop(unfinished, turn, initial)
 

@@ -50,7 +50,7 @@ def linearise(
     G: Matrices,
     r: Vectors,
     about: Parts,
-    follow: Bool[Array, ""] | bool,
+    follow: Bool[Array, ""],
 ) -> Linearisation:
     """Sweep from the shooting values `start(n)`, writing over the buffers `G` and `r`.
 
