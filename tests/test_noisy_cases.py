@@ -33,6 +33,15 @@ def test_linked_asset(calculus):
     close(sbvp.solve_batch(problem, paths, 0, example.args).ys, exact(paths), 0, rtol=1e-5)
 
 
+@pytest.mark.parametrize("guess", [0.3, -0.5])
+def test_no_path_jumps_a_pole_of_the_flow(guess):
+    # Outside [-1, 1], coth meets the condition too, by passing through infinity.
+    example = examples.tanh_flow()
+    paths = example.sample(KEY, 256, 4096)
+    solutions = sbvp.solve_batch(example.problem, paths, guess, example.args, throw=True)
+    assert np.abs(solutions.ys).max() < 1
+
+
 def test_nonlinear_flow_and_its_error_estimate():
     example = examples.tanh_flow()
     paths = example.sample(KEY, 256, 200)

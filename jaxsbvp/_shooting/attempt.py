@@ -112,8 +112,9 @@ def attempt(
     tolerance = Tolerance(jnp.asarray(rtol, dtype), newton.atol.astype(dtype))
     max_steps = jnp.minimum(rung.max_steps - late * old.steps, newton.max_steps - old.steps)
     limits = Limits(max_steps, rung.min_damping, rung.leap, rung.walk, rung.bold)
-    # Only at first: the guess may be a place where the equations are degenerate.
-    global_start = ~unusual if segmentation.adaptive else None
+    # Only at first, since the equations may be degenerate along the guess. One component alone
+    # has nothing to disagree with, and converges sooner by following the noise.
+    global_start = ~unusual if segmentation.adaptive and guess.shape[1] > 1 else None
     end = iterate(
         equations,
         reference,
@@ -126,8 +127,11 @@ def attempt(
     )
     verdict, work = judge(equations, end, tolerance)
 
-    passed = verdict.code == SUCCESSFUL
-    preparing = continuing | rung.simple
+    # A stepper can jump a pole of the flow, to a solution that the real equation lacks. If the
+    # spike is only a layer on a coarse grid, a later try finds it again.
+    doubted = rung.wary & verdict.spiked
+    passed = (verdict.code == SUCCESSFUL) & ~doubted
+    preparing = continuing | rung.simple | doubted
     solved = passed & ~rung.simple & (~continuing | (level == 1))
     stride = jnp.where(passed, 2 * stride, (level - reached) / 4)
     reached = jnp.where(passed, level, reached)
@@ -140,7 +144,7 @@ def attempt(
     unexplained = (old.code == INVALID_INPUT) | (old.code == NONFINITE)
     telling = solved | ~preparing & (unexplained | end.finite & ~rung.from_theta & (rung.leap == 0))
     code, residual, condition = blocks.where(
-        telling, verdict[1:], (old.code, old.residual, old.condition)
+        telling, verdict[1:4], (old.code, old.residual, old.condition)
     )
     pending = ~solved & (next_rung < len(rungs)) & (steps < newton.max_steps)
     given_up = ~solved & ~pending

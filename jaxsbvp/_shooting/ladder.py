@@ -17,6 +17,7 @@ class Rung(NamedTuple):
     simple: Any = False  # leave out the segmentation's points: only to find the next try a start
     in_noise: Any = False  # continue from no noise
     in_blend: Any = False  # continue from the guess: see `Equations`
+    wary: Any = False  # drop a solution that has a spike
     # The rest are those of `Limits`.
     max_steps: Any = 40
     min_damping: Any = 1e-4
@@ -33,11 +34,11 @@ def ladder(segmentation: AbstractSegmentation, constant_guess: bool) -> list[Run
         return rungs[::-1] if segmentation.prefers_theta else rungs
     return [
         # Long segments are cheap, but not worth following once they need much damping.
-        Rung(bold=True, max_steps=12, min_damping=0.2),
-        Rung(resume=True, denser=True, pieces=_SHORT, max_steps=12, min_damping=0.1),
-        Rung(pieces=_SHORT, leap=1 / 4, max_steps=30),
+        Rung(bold=True, wary=True, max_steps=12, min_damping=0.2),
+        Rung(resume=True, denser=True, wary=True, pieces=_SHORT, max_steps=12, min_damping=0.1),
+        Rung(wary=True, pieces=_SHORT, leap=1 / 4, max_steps=30),
         # With all conditions at the start, simple shooting follows even a chaotic flow.
-        Rung(simple=True, leap=1.0, max_steps=3),
+        Rung(simple=True, wary=True, leap=1.0, max_steps=3),
         Rung(resume=True, pieces=_DENSE, max_steps=30),
         Rung(pieces=_DENSE, leap=1 / 16),
         Rung(pieces=_DENSE, leap=1 / 4),

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from .._results import NONFINITE, NOT_CONVERGED, SINGULAR, SUCCESSFUL
 from . import blocks, elimination
@@ -22,6 +22,7 @@ class Verdict(NamedTuple):
     code: Int[Array, " lanes"]
     residual: Lanes
     condition: Lanes
+    spiked: Bool[Array, " lanes"]
 
 
 def judge(equations: Equations, end: Iterate, tolerance: Tolerance) -> tuple[Verdict, Workspace]:
@@ -47,7 +48,15 @@ def judge(equations: Equations, end: Iterate, tolerance: Tolerance) -> tuple[Ver
     residual, condition = blocks.where(
         end.finite, (residual_error(gap, b, end.B, size), condition), (jnp.nan, jnp.nan)
     )
-    return Verdict(ys, code.astype(jnp.int32), residual, condition), work
+    spiked = _has_spike(ys, end.scales.felt)
+    return Verdict(ys, code.astype(jnp.int32), residual, condition, spiked), work
+
+
+def _has_spike(ys: Vectors, least: Vector) -> Bool[Array, " lanes"]:
+    """Whether one step, far larger than the usual one, moves a component by half its peak."""
+    jumps = jnp.abs(jnp.diff(ys, axis=0))
+    peak = jnp.maximum(jnp.abs(ys).max(0), least)
+    return jnp.any(jumps.max(0) > jnp.maximum(peak / 2, 10 * jumps.mean(0)), axis=0)
 
 
 def _condition(equations: Equations, end: Iterate, starts: Vectors) -> tuple[Lanes, Workspace]:
