@@ -77,6 +77,7 @@ def main():
             timing.row(name, target, stepper.__name__, f"{needed[stepper] * 1e3:,.1f}", lead)
         ax.axhline(target, color="0.5", linestyle=":", label="target")
         ax.set(title=name, xlabel=f"ms to draw and solve {PATHS} paths", ylabel="true error")
+        ax.tick_params(which="minor", labelbottom=False)
         ax.legend()
     figure.savefig(options.plot, dpi=100)
 
