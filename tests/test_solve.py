@@ -187,10 +187,11 @@ def test_growth_by_many_orders_is_not_ill_conditioning():
         close(solution.ys, np.exp(args[0] * (solution.ts - start)), 0, rtol=1e-5)
 
 
-def test_max_steps_bounds_all_the_work():
-    solution = run(UNSTABLE, PATHS[0], newton=sbvp.Newton(max_steps=2), throw=False)
+@pytest.mark.parametrize("steps", [0, 1, 2])
+def test_max_steps_bounds_all_the_work(steps):
+    solution = run(UNSTABLE, PATHS[0], newton=sbvp.Newton(max_steps=steps), throw=False)
     assert solution.result == sbvp.RESULTS.not_converged
-    assert solution.stats["num_steps"] == 2
+    assert solution.stats["num_steps"] == steps
     assert "max_steps" in repr(solution)
 
 

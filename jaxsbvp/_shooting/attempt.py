@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._levy import Increment
-from .._results import INVALID_INPUT, NONFINITE, SUCCESSFUL
+from .._results import INVALID_INPUT, NONFINITE, NOT_CONVERGED, SUCCESSFUL
 from . import blocks
 from .elimination import Vectors
 from .first_guess import theta
@@ -115,23 +115,15 @@ def attempt(
     # Only at first, since the equations may be degenerate along the guess. One component alone
     # has nothing to disagree with, and converges sooner by following the noise.
     global_start = ~unusual if segmentation.adaptive and guess.shape[1] > 1 else None
-    end = iterate(
-        equations,
-        reference,
-        work,
-        old.pending,
-        tolerance,
-        limits,
-        global_start,
-        stragglers * ~unusual,
-    )
+    left = stragglers * ~unusual
+    end = iterate(equations, reference, work, old.pending, tolerance, limits, global_start, left)
     verdict, work = judge(equations, end, tolerance)
 
     # A stepper can jump a pole of the flow, to a solution that the real equation lacks. If the
     # spike is only a layer on a coarse grid, a later try finds it again.
-    doubted = rung.wary & verdict.spiked
-    passed = (verdict.code == SUCCESSFUL) & ~doubted
-    preparing = continuing | rung.simple | doubted
+    doubted = rung.wary & verdict.spiked & (verdict.code == SUCCESSFUL)
+    verdict = verdict._replace(code=jnp.where(doubted, NOT_CONVERGED, verdict.code))
+    passed, preparing = verdict.code == SUCCESSFUL, continuing | rung.simple
     solved = passed & ~rung.simple & (~continuing | (level == 1))
     stride = jnp.where(passed, 2 * stride, (level - reached) / 4)
     reached = jnp.where(passed, level, reached)
@@ -148,7 +140,7 @@ def attempt(
     )
     pending = ~solved & (next_rung < len(rungs)) & (steps < newton.max_steps)
     given_up = ~solved & ~pending
-    keep = old.pending & (passed | ~preparing & end.moved | given_up)
+    keep = old.pending & (passed | ~preparing & ~doubted & end.moved | given_up)
     new = Progress(
         code,
         steps,
