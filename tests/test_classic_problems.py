@@ -56,15 +56,15 @@ def test_troesch(m, slope):
 
 
 @pytest.mark.parametrize(
-    ("guess", "slope"),
+    ("guess", "slope", "atol"),
     [
-        ((0.0, 0.0), 0.549352728775),
-        ((3.0, 0.0), 10.8468990194),
-        (lambda t: [4 * jnp.sin(PI * t), 0], 10.8468990194),
+        ((0.0, 0.0), 0.549352728775, 1e-9),
+        ((3.0, 0.0), 10.8468990194, 1e-8),
+        (lambda t: [4 * jnp.sin(PI * t), 0], 10.8468990194, 1e-8),
     ],
 )
-def test_bratu_has_a_branch_for_each_guess(guess, slope):
-    close(solve("bratu", 1, (0, 0), guess=guess).ys[0, 1], slope, 1e-9 * max(1, slope))
+def test_bratu_has_a_branch_for_each_guess(guess, slope, atol):
+    close(solve("bratu", 1, (0, 0), guess=guess).ys[0, 1], slope, atol)
 
 
 def test_bratu_beyond_its_fold_does_not_converge():
