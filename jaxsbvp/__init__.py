@@ -3,15 +3,16 @@
 import importlib
 from types import ModuleType
 
+from ._args import Normal, PerPath, Unknown
 from ._batch.ensemble import Ensemble
 from ._batch.simulate import simulate
-from ._boundary import AbstractBoundary, Integral, Linear, MultiPoint, Periodic, TwoPoint
+from ._boundary import AbstractBoundary, Initial, Integral, Linear, MultiPoint, Periodic, TwoPoint
 from ._brownian import BrownianPath
 from ._calibration.calibrate import Fit, calibrate
 from ._calibration.losses import EnergyLoss, MomentLoss
 from ._error_estimate import error_estimate
 from ._grid import grid
-from ._problem import Problem, Unknown
+from ._problem import Guess, Problem
 from ._results import RESULTS
 from ._shooting.segmentation import (
     AbstractSegmentation,
@@ -24,6 +25,7 @@ from ._shooting.tolerance import Newton
 from ._solution import Solution
 from ._solve import solve, solve_batch
 from ._steppers.base import AbstractStepper
+from ._steppers.euler import Euler
 from ._steppers.implicit_midpoint import ImplicitMidpoint
 from ._steppers.log_ode import LogODE
 from ._steppers.runge_kutta import R3, ExplicitSRK, Heun, Tableau
@@ -39,7 +41,12 @@ __all__ = [
     "EnergyLoss",
     "Ensemble",
     "ExplicitSRK",
+    "Euler",
     "Fit",
+    "Guess",
+    "Initial",
+    "Normal",
+    "PerPath",
     "GrowthBound",
     "Heun",
     "ImplicitMidpoint",

@@ -3,6 +3,7 @@
 import argparse
 import runpy
 import sys
+import traceback
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,9 @@ def main(argv: list[str] | None = None) -> int:
     options = _parser().parse_args(argv)
     try:
         return options.command(options)
-    except (ValueError, TypeError, OSError, ImportError) as error:
-        print(f"error: {error}", file=sys.stderr)
+    except Exception as error:  # a model's callbacks may raise anything
+        kind = "" if type(error) in (ValueError, TypeError) else f"{type(error).__name__}: "
+        print("error:", f"{kind}{error}", *getattr(error, "__notes__", ()), file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("Interrupted. A run resumes with the same command.", file=sys.stderr)
@@ -58,8 +60,15 @@ def _run(options: argparse.Namespace) -> int:
     address = (options.coordinator, options.num_processes, options.process_id)
     if not options.distributed and 0 < address.count(None) < 3:
         raise ValueError("Give --coordinator, --num-processes and --process-id together.")
-    if options.distributed or options.coordinator:
-        jax.distributed.initialize(*address)
+    if options.coordinator and None not in address:
+        # Detection would pin each process to one GPU, or ask a cloud's metadata server.
+        jax.distributed.initialize(
+            *address,
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=options.coordinator,
+        )
+    elif options.distributed:
+        jax.distributed.initialize(*address, coordinator_bind_address=options.coordinator)
     plot = sbvp.plot if options.plot else None  # so that it fails before the run, not after
     if options.plot and not options.plot.parent.is_dir():
         raise ValueError(f"The folder for {options.plot} does not exist.")
@@ -97,7 +106,9 @@ def _load(model: str, steps: int | None) -> dict[str, Any]:
     try:
         names = runpy.run_path(model)
     except Exception as error:
-        raise ValueError(f"{model} raised {type(error).__name__}: {error}") from error
+        lines = [x.lineno for x in traceback.extract_tb(error.__traceback__) if x.filename == model]
+        where = f", at line {lines[-1]}" if lines else ""
+        raise ValueError(f"{model} raised {type(error).__name__}: {error}{where}") from error
     required = ("problem", "ts", "guess")
     if missing := [name for name in required if name not in names]:
         raise ValueError(f"{model} must define {', '.join(missing)}.")

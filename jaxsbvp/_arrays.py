@@ -21,10 +21,29 @@ def concrete(value: Any) -> np.ndarray | None:
     return np.asarray(value)
 
 
+def as_array(value: Any, dtype: Any = None) -> Array:
+    """`jnp.asarray`, which for plain data compiles nothing."""
+    if isinstance(value, jax.Array) and dtype in (None, value.dtype):
+        return value
+    if any(isinstance(x, jax.Array) for x in jax.tree.leaves(value)):
+        return jnp.asarray(value, dtype)
+    if dtype is None and type(value) in (int, float, complex):
+        return jax.device_put(value)  # weakly typed
+    array = np.array(value, dtype)
+    return jax.device_put(array) if array.dtype.kind in "biufc" else jnp.asarray(value, dtype)
+
+
 def as_float(value: Any) -> Array:
     """Convert to an array, turning integers into the default float."""
-    array = jnp.asarray(value)
-    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+    array = as_array(value)
+    if jnp.issubdtype(array.dtype, jnp.inexact):
+        return array
+    return array.astype(float) if concrete(array) is None else as_array(np.asarray(array, float))
+
+
+def standard_size(count: int, least: int) -> int:
+    """The next power of two. Arrays are padded to it, so that few sizes are ever compiled."""
+    return max(least, 1 << (count - 1).bit_length())
 
 
 def floats_to_arrays(tree: PyTree) -> PyTree:
@@ -32,12 +51,7 @@ def floats_to_arrays(tree: PyTree) -> PyTree:
 
     Integers stay as they are, since callbacks use them for shapes and loop counts.
     """
-    return jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float | complex) else x, tree)
-
-
-def stop_gradient(tree: PyTree) -> PyTree:
-    """`lax.stop_gradient` for a tree that also holds functions."""
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.Array) else x, tree)
+    return jax.tree.map(lambda x: as_array(x) if isinstance(x, float | complex) else x, tree)
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
@@ -49,3 +63,16 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     if count < least:
         raise ValueError(f"`{name}` must be at least {least}, but got {count}.")
     return count
+
+
+def _is_number(x: Any) -> bool:
+    return isinstance(x, int | float | complex | np.number) or getattr(x, "ndim", None) == 0
+
+
+def _is_array_literal(x: Any) -> bool:
+    return isinstance(x, list) and bool(x) and all(_is_number(y) or _is_array_literal(y) for y in x)
+
+
+def arrays_from_lists(tree: PyTree) -> PyTree:
+    """Read lists of numbers as arrays, as NumPy does, and every other leaf as an array."""
+    return jax.tree.map(as_array, tree, is_leaf=_is_array_literal)

@@ -2,14 +2,14 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
-from ._arrays import as_float
+from ._arrays import arrays_from_lists, as_float
 
 Times = ArrayLike | Sequence[ArrayLike]
 
@@ -40,12 +40,41 @@ class TwoPoint(AbstractBoundary):
     """
 
     fn: Callable[[PyTree, PyTree, PyTree], PyTree]
+    _call: ClassVar[str] = "fn(ya, yb, args)"
 
     def points(self) -> None:
         return None
 
     def residual(self, integral: PyTree, ys: PyTree, args: PyTree) -> PyTree:
         return self.fn(jax.tree.map(lambda y: y[0], ys), jax.tree.map(lambda y: y[1], ys), args)
+
+
+class Initial(AbstractBoundary):
+    """The state at the first time, which makes an initial value problem.
+
+    `state` is shaped like the guess, or is a function of `args` that returns such a state.
+    """
+
+    state: Any
+
+    def __init__(self, state: Any):
+        self.state = state if callable(state) else arrays_from_lists(state)
+
+    def points(self) -> None:
+        return None
+
+    def residual(self, integral: PyTree, ys: PyTree, args: PyTree) -> PyTree:
+        state = arrays_from_lists(self.state(args)) if callable(self.state) else self.state
+        if isinstance(ys, jax.Array) and isinstance(state, tuple | list):
+            state = jnp.asarray(state)
+        wanted, given = (
+            jax.tree.map(jnp.shape, x) for x in (jax.tree.map(lambda y: y[0], ys), state)
+        )
+        if wanted != given:
+            raise ValueError(
+                f"Initial's state has shape {given}, but the guess has shape {wanted}."
+            )
+        return jax.tree.map(lambda y, start: y[0] - start, ys, state)
 
 
 class Periodic(AbstractBoundary):
@@ -66,6 +95,7 @@ class MultiPoint(AbstractBoundary):
 
     times: Float[Array, " times"]
     fn: Callable[[PyTree, PyTree], PyTree]
+    _call: ClassVar[str] = "fn(ys, args)"
 
     def __init__(self, times: Times, fn: Callable[[PyTree, PyTree], PyTree]):
         self.times = as_times(times, least=1)
@@ -131,6 +161,7 @@ class Integral(AbstractBoundary):
     integrand: Callable[[Array, PyTree, PyTree], PyTree]
     fn: Callable[[PyTree, PyTree, PyTree], PyTree]
     times: Float[Array, " times"]
+    _call: ClassVar[str] = "fn(integral, ys, args)"
 
     def __init__(
         self,
@@ -155,7 +186,8 @@ class Integral(AbstractBoundary):
 def as_times(times: Times, least: int) -> Float[Array, " times"]:
     if callable(times):
         raise TypeError("Got a function for `times`. Check the order of the arguments.")
-    array = jnp.atleast_1d(as_float(times))
+    array = as_float(times)
+    array = array if array.ndim else as_float([times])
     if array.ndim != 1 or len(array) < least:
         raise ValueError(f"`times` must be a flat list of times, but got shape {array.shape}.")
     return array

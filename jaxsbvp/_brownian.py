@@ -1,5 +1,6 @@
 """Brownian paths on a grid."""
 
+import functools
 from collections.abc import Callable
 from numbers import Integral
 from typing import Any, Literal
@@ -8,18 +9,34 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from . import _levy
-from ._arrays import as_float, whole_number
+from ._arrays import as_float, concrete, standard_size, whole_number
 from ._grid import as_grid
 from ._levy import Increment
+from ._staging.control import on_host, to_numpy
 
 Levy = Literal["space-time", "full"] | None
 
-_draw = jax.jit(_levy.draw, static_argnums=(2, 3))
 _join = eqx.filter_jit(_levy.join)
 _split = jax.jit(_levy.split, static_argnums=3)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _draw_paths(key: PRNGKeyArray, ts: Array, dim: int, levy: Levy) -> Increment:
+    def draw(key: PRNGKeyArray) -> Increment:
+        return _levy.draw(key, jnp.diff(ts), dim, levy)
+
+    return map_keys(draw, key) if key.ndim else draw(key)
+
+
+def map_keys(fn: Callable[..., Any], keys: PRNGKeyArray, *more: Any) -> Any:
+    """`vmap`, but each result depends on its own key alone, even for `rbg` keys."""
+    if "rbg" in str(jr.key_impl(keys)):
+        return jax.lax.map(lambda inputs: fn(*inputs), (keys, *more))
+    return jax.vmap(fn)(keys, *more)
 
 
 class BrownianPath(eqx.Module):
@@ -71,15 +88,22 @@ class BrownianPath(eqx.Module):
             ts: The grid, whose dtype the increments take.
             dim: The number of independent Brownian motions.
             levy: `"space-time"` also draws `H`, and `"full"` both `H` and `A`. `dW` is the
-                same either way.
+                same either way. The areas draw on `fold_in(key, 1)` and up, which are also
+                the keys of `split(key)`: do not use `key` for anything else.
         """
         ts, key, dim = as_grid(ts), as_key(key), whole_number("dim", dim, least=0)
         _check_levy(levy, (None, "space-time", "full"))
 
-        def draw(key: PRNGKeyArray) -> Increment:
-            return _draw(key, jnp.diff(ts), dim, levy)
-
-        return cls(ts, *(jax.vmap(draw) if key.ndim else draw)(key))
+        # A longer draw with the default generator starts with the same numbers. So grids of many
+        # lengths can share compiled code.
+        prefixes = (
+            "threefry" in str(jr.key_impl(key)) and jax.config.values["jax_threefry_partitionable"]
+        )
+        if key.ndim or levy == "full" or not (prefixes and on_host((key, ts))):
+            return cls(ts, *_draw_paths(key, ts, dim, levy))
+        longer = np.pad(ts, (0, standard_size(len(ts) - 1, 512) + 1 - len(ts)), "edge")
+        drawn = to_numpy(_draw_paths(key, longer, dim, levy))
+        return cls(ts, *jax.tree.map(lambda x: x[: len(ts) - 1], drawn))
 
     @classmethod
     def from_diffrax(
@@ -94,6 +118,12 @@ class BrownianPath(eqx.Module):
         # The tree would silently clamp times outside its interval.
         outside = (times[0] < tree.t0) | (times[-1] > tree.t1)
         times = eqx.error_if(times, outside, "The grid must lie within the tree's span.")
+        # Below its tolerance the tree only interpolates, which loses the quadratic variation.
+        coarse = tree.tol * (tree.t1 - tree.t0) > 1.001 * jnp.diff(times).min()
+        advice = "The tree's `tol` is longer than a step. Build it with a `tol` below the shortest."
+        if concrete(coarse):
+            raise ValueError(advice)
+        times = eqx.error_if(times, coarse, advice)
         steps = jax.vmap(lambda s, t: tree.evaluate(s, t, use_levy=True))(times[:-1], times[1:])
         if not eqx.is_array(steps.W) or steps.W.ndim > 2:
             raise ValueError("Build the VirtualBrownianTree with shape=() or shape=(m,).")
@@ -152,6 +182,14 @@ def as_key(key: Any, single: bool = False) -> PRNGKeyArray:
     if key.ndim > (0 if single else 1):
         raise ValueError(f"Expected a single random key, but got an array of shape {key.shape}.")
     return key
+
+
+def unchecked_path(ts: Array, dW: Array, H: Array | None, A: Array | None) -> BrownianPath:
+    """For a grid that may repeat its last time."""
+    path = object.__new__(BrownianPath)
+    for name, value in {"ts": ts, "dW": dW, "H": H, "A": A}.items():
+        object.__setattr__(path, name, value)
+    return path
 
 
 def grid_of(path: BrownianPath) -> Float[Array, " points"]:

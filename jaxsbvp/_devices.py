@@ -28,6 +28,11 @@ def mesh_under(array: Array) -> Placement:
     return mesh if mesh.size > 1 and not mesh.manual_axes else None
 
 
+def is_default(mesh: Placement) -> bool:
+    """Whether the work stays on the one device that JAX would use anyway."""
+    return mesh is None or isinstance(mesh, Mesh) and list(mesh.devices.flat) == jax.devices()[:1]
+
+
 def replicate(tree: PyTree, mesh: Mesh) -> PyTree:
     """Give every device, and so every host, the whole of each array."""
     return tree if mesh.size == 1 else eqx.filter_shard(tree, NamedSharding(mesh, PartitionSpec()))
@@ -40,7 +45,7 @@ def on_devices(
 
     Each device runs its own loops on its own paths, so none waits for another's.
     """
-    if mesh is None or isinstance(mesh, Mesh) and list(mesh.devices.flat) == jax.devices()[:1]:
+    if mesh is None or is_default(mesh):
         return fn(shared, per_path)
     paths, divided = len(jax.tree.leaves(per_path)[0]), PartitionSpec(mesh.axis_names)
     padding = -paths % mesh.size

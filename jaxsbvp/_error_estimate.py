@@ -10,11 +10,12 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from ._arrays import concrete
 from ._brownian import BrownianPath, grid_of, restrict
+from ._given import as_path, solve_given
 from ._grid import locate
+from ._method import Method
 from ._problem import Problem
 from ._shooting.segmentation import AbstractSegmentation
 from ._shooting.tolerance import Newton
-from ._solve import Method, as_path, prepare, solve_paths
 from ._steppers.base import AbstractStepper
 
 
@@ -28,6 +29,7 @@ def error_estimate(
     segmentation: AbstractSegmentation | None = None,
     newton: Newton | None = None,
     norm: Callable[[PyTree], ArrayLike] | None = None,
+    relative: bool = False,
 ) -> Float[Array, "*paths"]:
     """How far the solution moves when every other grid point is dropped.
 
@@ -42,21 +44,29 @@ def error_estimate(
         guess: As for `solve`. The `Solution` that you want to check is the cheapest.
         norm: Applied to the difference of the states at each common time. The default is the
             largest absolute value.
+        relative: Whether to divide each component's difference by its largest size on the path
+            first. That is the measure of `tol`, and does not depend on the units.
 
     Returns:
         The largest norm over time, for each path.
     """
-    path, method = as_path(problem, path), Method(stepper, segmentation, newton)
-    problem, guess, args = prepare(problem, path.ts, guess, args)
+    path, method = (
+        as_path(problem, path, args, batch=True),
+        Method.of(stepper, segmentation, newton),
+    )
     keep = _every_other(grid_of(path), problem.boundary.points())
-    fine = solve_paths(problem, guess, args, path, method)
-    coarse = solve_paths(problem, fine, args, restrict(path, keep), method)
+    fine = solve_given(problem, path, guess, args, method)
+    coarse = solve_given(problem, restrict(path, keep), fine, args, method)
 
     def size(y: PyTree) -> ArrayLike:
         return jnp.abs(ravel_pytree(y)[0]).max() if norm is None else norm(y)
 
+    def difference(fine: Array, coarse: Array) -> Array:
+        peak = jnp.abs(fine).max(0, keepdims=True)
+        return (fine[keep] - coarse) / (jnp.where(peak > 0, peak, 1) if relative else 1)
+
     def distance(fine: PyTree, coarse: PyTree) -> Array:
-        return jnp.max(jax.vmap(size)(jax.tree.map(lambda a, b: a[keep] - b, fine, coarse)))
+        return jnp.max(jax.vmap(size)(jax.tree.map(difference, fine, coarse)))
 
     error = (jax.vmap(distance) if path.dW.ndim == 3 else distance)(fine.ys, coarse.ys)
     return jnp.where(fine.success & coarse.success, error, jnp.inf)

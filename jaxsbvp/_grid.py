@@ -91,9 +91,10 @@ def as_grid(ts: Any) -> Float[Array, " points"]:
     return ts
 
 
-def increases(ts: Any) -> Bool[Array, ""]:
-    """Whether NumPy or JAX times are finite and strictly increasing."""
-    return (ts[1:] > ts[:-1]).all() & (abs(ts) < math.inf).all()
+def increases(ts: Any, steps: Any = math.inf) -> Bool[Array, ""]:
+    """Whether NumPy or JAX times are finite, and strictly increase over the first `steps`."""
+    spare = np.arange(len(ts) - 1) >= steps
+    return ((ts[1:] > ts[:-1]) | spare).all() & (abs(ts) < math.inf).all()
 
 
 def locate(ts: Any, times: Any) -> tuple[Int[Array, " times"], Bool[Array, " times"]]:
@@ -110,7 +111,7 @@ def locate(ts: Any, times: Any) -> tuple[Int[Array, " times"], Bool[Array, " tim
 
 def require_on_grid(ts: Any, times: Any, what: str = "The condition's time") -> None:
     """Refuse times that are not grid points. Traced values are left to a result code."""
-    ts, times = concrete(ts), concrete(times)
+    ts, times = concrete(ts), None if times is None else concrete(times)
     if ts is None or times is None:
         return
     index, found = locate(ts, times)

@@ -8,7 +8,7 @@ import jax
 import tqdm
 
 
-def progress_bar(wanted: bool | None, total: int, unit: str, initial: int = 0) -> Any:
+def progress_bar(wanted: bool | None, total: int | None, unit: str, initial: int = 0) -> Any:
     """A bar with rate and time left. `None` shows it in terminals and notebooks only."""
     in_notebook = "ipykernel" in sys.modules
     if wanted is None:

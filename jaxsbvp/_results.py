@@ -2,9 +2,8 @@
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 
 class RESULTS(eqx.Enumeration):
@@ -33,16 +32,28 @@ class RESULTS(eqx.Enumeration):
         "paths, that the increments and the guess hold no NaN or infinity, and that every "
         "condition's time is a grid point: see grid(t0, t1, steps, through=...)."
     )
+    tolerance_not_met = (
+        "The error could not be brought within `tol`: the grid reached `max_points`, or rounding "
+        "stopped the refinement. Raise `tol` or `max_points`. A `tol` below about 1e-5 needs "
+        "float64."
+    )
 
 
 # The core and the checkpoint format use these positions as codes: append, never reorder.
-NAMES = ("successful", "singular", "not_converged", "nonfinite", "invalid_input")
-SUCCESSFUL, SINGULAR, NOT_CONVERGED, NONFINITE, INVALID_INPUT = range(len(NAMES))
+NAMES = (
+    "successful",
+    "singular",
+    "not_converged",
+    "nonfinite",
+    "invalid_input",
+    "tolerance_not_met",
+)
+SUCCESSFUL, SINGULAR, NOT_CONVERGED, NONFINITE, INVALID_INPUT, TOLERANCE_NOT_MET = range(len(NAMES))
 
 
 def to_result(code: Int[Array, "..."]) -> RESULTS:
     """Wrap integer codes, which follow the order of the members."""
-    return jax.tree.map(lambda _: code.astype(jnp.int32), RESULTS.successful)
+    return jax.tree.map(lambda _: code.astype(np.int32), RESULTS.successful)
 
 
 def to_code(result: RESULTS) -> Int[Array, "..."]:
@@ -54,6 +65,42 @@ def to_code(result: RESULTS) -> Int[Array, "..."]:
 def message(code: int) -> str:
     """The advice that goes with a code."""
     return RESULTS[getattr(RESULTS, NAMES[code])]
+
+
+class Trouble(eqx.Module):
+    """Where the solve of one path was furthest off."""
+
+    last: PyTree
+    misses: Float[Array, "2 d"]  # relative: of each component, and of each condition
+    times: Float[Array, " d"]  # of the components' misses
+    states: int = eqx.field(static=True)  # how many of the components are the user's state
+    has_switch: bool = eqx.field(static=True)
+    has_bounds: bool = eqx.field(static=True)
+
+
+def explain(code: int, trouble: Trouble | None) -> str:
+    """The advice that goes with a code, and what is known of this path's failure."""
+    if trouble is None or code in (SUCCESSFUL, INVALID_INPUT):
+        return message(code)
+    misses, notes = np.asarray(trouble.misses), [message(code)]
+    if np.isnan(misses).all():
+        notes.append("No try got past its first sweep, so suspect the guess first, then the grid.")
+    else:
+        kind, i = np.unravel_index(np.nanargmax(misses), misses.shape)
+        name = f"component {i}" if i < trouble.states else "an integral"
+        where = f"condition {i}" if kind else f"{name} near t = {float(trouble.times[i]):.6g}"
+        if code == TOLERANCE_NOT_MET:
+            notes.append(f"The error, {misses[kind, i]:.1e}, comes mostly from {where}.")
+        elif misses[kind, i] > 1e-10:
+            notes.append(f"Furthest off is {where}, by {misses[kind, i]:.1e} of its size.")
+    if trouble.has_bounds and code == NOT_CONVERGED:
+        notes.append("The equation or a condition may ask for a state outside `bounds`.")
+    if trouble.has_switch and code in (NOT_CONVERGED, SINGULAR):
+        notes.append(
+            "The equations compare or round the state. A switch such as `sign` or `where` has no "
+            "derivative for Newton to follow: smooth it, as by tanh, or solve for its time."
+        )
+    return " ".join([*notes, "`solution.last` holds the closest iterate."])
 
 
 def count_failures(codes: Int[np.ndarray, " paths"]) -> str:

@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import dataclasses
 from collections.abc import Callable
 from numbers import Integral
 from typing import Any
@@ -10,29 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from ._args import Args
 from ._arrays import as_float, concrete
-from ._grid import locate
-from ._problem import is_unknown
-from ._results import NAMES, RESULTS, SUCCESSFUL, count_failures, message, to_code
-
-
-class Args(eqx.Module):
-    """The user's `args`, held so that plain `jax.jit` can return them whatever they contain."""
-
-    arrays: list[Array | None]
-    others: tuple[Any, ...] = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
-
-    def __init__(self, args: PyTree):
-        leaves, self.structure = jax.tree.flatten(args, is_leaf=is_unknown)
-        self.arrays = [x if eqx.is_array(x) else None for x in leaves]
-        self.others = tuple(None if eqx.is_array(x) or is_unknown(x) else x for x in leaves)
-
-    def fill(self, unknowns: list[Array]) -> PyTree:
-        """Rebuild `args` with these values in the places of the `Unknown`s."""
-        values = iter(unknowns)
-        known = [x if y is None else y for x, y in zip(self.others, self.arrays, strict=True)]
-        return self.structure.unflatten([next(values) if x is None else x for x in known])
+from ._brownian import BrownianPath, unchecked_path
+from ._dense import evaluate, portable
+from ._results import (
+    INVALID_INPUT,
+    NAMES,
+    RESULTS,
+    SUCCESSFUL,
+    Trouble,
+    count_failures,
+    explain,
+    message,
+    to_code,
+)
 
 
 class Solution(eqx.Module):
@@ -47,7 +40,9 @@ class Solution(eqx.Module):
         nodes: A mask over `ts` of the shooting points, both ends included.
         stats: `num_steps`, the Newton steps tried; `num_segments`; `residual`, the largest
             continuity or boundary residual relative to the size of the state; `condition`,
-            an estimate of how much the problem amplifies relative errors.
+            an estimate of how much the problem amplifies relative errors. With `tol`, also
+            `error`, the estimate that was accepted.
+        path: With `tol`, the Brownian path on the refined grid. Otherwise `None`.
     """
 
     ts: Float[Array, " points"]
@@ -56,12 +51,15 @@ class Solution(eqx.Module):
     nodes: Bool[Array, "*paths points"]
     stats: dict[str, Array]
     _args: Args
-    _unknowns: list[Array]
+    _unknowns: list[Array]  # the values of all the blanks of `_args`
+    _flow: Any = None  # without noise, what gives the states between grid points
+    _trouble: Trouble | None = None
+    path: BrownianPath | None = None
 
     @property
     def success(self) -> Bool[Array, "*paths"]:
         """Whether each path was solved."""
-        return jnp.asarray(to_code(self.result) == SUCCESSFUL)
+        return to_code(self.result) == SUCCESSFUL
 
     @property
     def args(self) -> PyTree:
@@ -69,8 +67,37 @@ class Solution(eqx.Module):
         return self._args.fill(self._unknowns)
 
     def evaluate(self, t: ArrayLike) -> PyTree:
-        """The state at time(s) `t`, by linear interpolation. NaN outside the grid."""
-        return _evaluate(self.ts, self.ys, self.success, as_float(t))
+        """The state at time(s) `t`, or NaN outside the grid.
+
+        Without noise it is as accurate between grid points as on them. With noise it is linear.
+        """
+        return evaluate(self.ts, self.ys, self.success, self._unknowns, self._flow, as_float(t))
+
+    def derivative(self, t: ArrayLike) -> PyTree:
+        """The rate of change of the state at time(s) `t`, for a problem without diffusion."""
+        if self._flow is None:
+            raise ValueError(
+                "A solution with noise has no derivative. Call the drift on `evaluate(t)` for its "
+                "mean rate, or state the problem with diffusion=None."
+            )
+        parts = (self.ts, self.ys, self.success, self._unknowns, self._flow)
+        return evaluate(*parts, as_float(t), rate=True)
+
+    @property
+    def last(self) -> PyTree:
+        """For one path that failed, the iterate that came closest, shaped like `ys`."""
+        if self._trouble is None:
+            raise ValueError(
+                "A batch does not keep its failed iterates. Solve the path alone, with "
+                "solve(problem, paths[k], ..., throw=False), and read `last` from that."
+            )
+        return self._trouble.last
+
+    def __reduce__(self) -> Any:
+        # Traced code cannot be pickled, so the states between grid points are tabulated.
+        flow = portable(self.ts, self.ys, self.success, self._unknowns, self._flow)
+        stored = dataclasses.replace(self, _flow=flow)
+        return Solution, tuple(getattr(stored, f.name) for f in dataclasses.fields(self))
 
     def __getitem__(self, index: Any) -> "Solution":
         if self.nodes.ndim == 1:
@@ -89,7 +116,7 @@ class Solution(eqx.Module):
         stats = {name: np.asarray(value) for name, value in self.stats.items()}
         solved = codes == SUCCESSFUL
         if codes.ndim == 0:
-            lines = [f"Solution: {NAMES[codes]}. {message(int(codes))}".strip()]
+            lines = [f"Solution: {NAMES[codes]}. {explain(int(codes), self._trouble)}".strip()]
         else:
             failures = "" if solved.all() else f" ({count_failures(codes.ravel())})"
             lines = [f"Solution: {solved.sum()} of {codes.size} paths solved{failures}."]
@@ -107,12 +134,26 @@ class Solution(eqx.Module):
 
 def _own(solution: Solution) -> PyTree:
     """The parts of a batch that have a path axis."""
-    return solution.ys, solution.result, solution.nodes, solution.stats, solution._unknowns
+    path, tables = solution.path, getattr(solution._flow, "tables", None)
+    noise = None if path is None else (path.dW, path.H, path.A)
+    return (
+        solution.ys,
+        solution.result,
+        solution.nodes,
+        solution.stats,
+        solution._unknowns,
+        noise,
+        tables,
+    )
 
 
 def _with_own(solution: Solution, own: PyTree) -> Solution:
-    ys, result, nodes, stats, unknowns = own
-    return Solution(solution.ts, ys, result, nodes, stats, solution._args, unknowns)
+    ys, result, nodes, stats, unknowns, noise, tables = own
+    flow = solution._flow if tables is None else type(solution._flow)(tables)
+    path = None if noise is None else unchecked_path(solution.ts, *noise)
+    return Solution(
+        solution.ts, ys, result, nodes, stats, solution._args, unknowns, flow, None, path
+    )
 
 
 def map_paths(fn: Callable[[Solution], PyTree], solutions: Solution) -> PyTree:
@@ -120,20 +161,19 @@ def map_paths(fn: Callable[[Solution], PyTree], solutions: Solution) -> PyTree:
     return jax.vmap(lambda own: fn(_with_own(solutions, own)))(_own(solutions))
 
 
-@jax.jit
-def _evaluate(ts: Array, ys: PyTree, success: Array, t: Array) -> PyTree:
-    if success.ndim:
-        return jax.vmap(_evaluate, (0 if ts.ndim > 1 else None, 0, 0, None))(ts, ys, success, t)
-    t = t.astype(ts.dtype)
-    defined = success & (((t >= ts[0]) & (t <= ts[-1])) | locate(ts, t)[1])
-    left = jnp.clip(jnp.searchsorted(ts, t, side="right") - 1, 0, len(ts) - 2)
-    weight = (t - ts[left]) / (ts[left + 1] - ts[left])
-
-    def interpolate(y: Array) -> Array:
-        mask, w = (x.reshape(t.shape + (1,) * (y.ndim - 1)) for x in (defined, weight))
-        # Masked on the way in too, so that a failed path's NaN cannot reach a gradient.
-        a, b = (jnp.where(mask, y[i], 0) for i in (left, left + 1))
-        w = w.astype(y.dtype)
-        return jnp.where(mask, (1 - w) * a + w * b, jnp.nan)
-
-    return jax.tree.map(interpolate, ys)
+def raise_failures(solution: Solution) -> Solution:
+    code = to_code(solution.result)
+    known = concrete(code)
+    if known is None:
+        messages = [message(i) for i in range(len(NAMES))]
+        return eqx.branched_error_if(solution, jnp.any(code != SUCCESSFUL), jnp.max(code), messages)
+    failed = np.flatnonzero(known != SUCCESSFUL)
+    if failed.size == 0:
+        return solution
+    first = int(known.flat[failed[0]])
+    text = explain(first, None if known.ndim else solution._trouble)
+    text += " Pass throw=False to get this as `solution.result` instead."
+    if known.ndim:
+        counts = f"{failed.size} of {known.size} paths failed ({count_failures(known)})"
+        text = f"{counts}. Path {failed[0]}: {text}"
+    raise (ValueError if first == INVALID_INPUT else RuntimeError)(text)

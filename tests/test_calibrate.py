@@ -39,10 +39,11 @@ def fit_shifted(loss, key=KEY, start=None, **options):
 
 
 def test_a_run_compiles_once_and_new_data_not_again():
+    fit_shifted(sbvp.MomentLoss(TIMES, shifted_data(DATA_KEY, 200)), optimizer=None)
+    loss = sbvp.MomentLoss(TIMES, shifted_data(KEY, 200))
     with compilations() as compiled:
-        for rows in (shifted_data(DATA_KEY, 200), shifted_data(KEY, 200)):
-            fit = fit_shifted(sbvp.MomentLoss(TIMES, rows))
-    assert sum("descend" in name for name in compiled) == 1
+        fit = fit_shifted(loss, optimizer=None)
+    assert compiled == []
     assert pickle.loads(pickle.dumps(fit)).stderr == fit.stderr
     assert "params['c']" in repr(fit)
 

@@ -13,7 +13,7 @@ import pytest
 from helpers import KEY, ROOT, close
 
 import jaxsbvp as sbvp
-from jaxsbvp._batch.tally import Moments, Tally
+from jaxsbvp._batch.tally import Moments, Piece, Tally
 from jaxsbvp._shooting.chunks import most_lanes
 
 TS = sbvp.grid(0, 1, 16)
@@ -94,9 +94,11 @@ def test_a_stepper_gets_the_areas_that_it_needs():
 def test_any_division_into_chunks_gives_the_same_moments(chunks):
     tally, whole = Tally(), np.concatenate(chunks)
     for chunk in map(np.array, chunks):
-        tally = tally.add(
-            np.zeros(len(chunk), int), [Moments(chunk.mean(), chunk.var() * len(chunk))], []
+        codes, moments = (
+            np.zeros(len(chunk), int),
+            [Moments(chunk.mean(), chunk.var() * len(chunk))],
         )
+        tally = tally.add(Piece(np.arange(len(chunk)), codes, moments, [], codes[:0], None))
     close(tally.moments[0], [whole.mean(), whole.var() * len(whole)], 1e-9, rtol=1e-9)
 
 
@@ -106,7 +108,7 @@ def test_a_finished_run_is_extended_without_solving_again(tmp_path):
     assert_same(simulate(70, checkpoint=file), simulate(70))
     with np.load(file, allow_pickle=False) as archive:
         stored = dict(archive)
-    assert (stored["version"], stored["done"]) == (1, 70)
+    assert (stored["version"], stored["done"]) == (2, 70)
     stored["values_2"][3] = 123
     np.savez(file, **stored)
     assert simulate(80, checkpoint=file).values["start"][3] == 123
@@ -157,7 +159,7 @@ def test_a_damaged_or_newer_checkpoint_is_refused_and_left_untouched(tmp_path):
     with np.load(file) as archive:
         stored = dict(archive)
     flipped = whole.replace(stored["mean_0"].tobytes(), bytes(stored["mean_0"].nbytes))
-    np.savez(file, **stored | {"version": 2})
+    np.savez(file, **stored | {"version": 3})
     for content in (file.read_bytes(), b"", b"text", whole[:-100], flipped):
         file.write_bytes(content)
         with pytest.raises(ValueError, match="damaged|newer jaxsbvp"):

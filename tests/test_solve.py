@@ -55,13 +55,12 @@ def test_a_path_does_not_depend_on_its_batch():
     assert alone.stats["num_steps"] == batch.stats["num_steps"][299]
 
 
-def test_stragglers_end_as_if_their_chunk_had_waited():
+def test_the_chunk_size_changes_nothing():
     example = examples.troesch(5)
     waited, packed = (run(example, PATHS, chunk_size=size) for size in (None, 16))
     for name in ("num_steps", "num_segments"):
         assert np.array_equal(packed.stats[name], waited.stats[name])
-    steps = np.asarray(waited.stats["num_steps"][:288]).reshape(-1, 16)
-    assert np.any((steps == steps.max(1, keepdims=True)).sum(1) <= 2)  # so some were left behind
+    assert len(np.unique(waited.stats["num_steps"])) > 1  # so some lanes wait for others
     close(packed.ys, waited.ys, 1e-12)
 
 

@@ -1,117 +1,140 @@
-"""The stored state of a simulation: an `.npz` archive, described in docs/batches.md."""
+"""Resuming a run, and refusing a file that answers another question."""
 
-import io
-import os
+import dataclasses
+import functools
 import time
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
+from . import store
+from .archive import Stored, parse, to_arrays
 from .fingerprint import MEANINGS, fingerprint, same
 from .job import Job
-from .tally import Moments, Tally
-
-FORMAT = "jaxsbvp-ensemble"
-VERSION = 1
+from .signature import own_digest, signature
+from .sketch import Sketch, sorted_rows
+from .tally import Piece, Tally
 
 _REMEDY = "It was left untouched. Give another file name, or delete it to start again."
+_MOST_REPLAYED = 2**14
+
+Solver = Callable[[np.ndarray], Iterable[Piece]]
 
 
 class Checkpoint:
-    """One run's file. With several hosts, only the first reads and writes it."""
+    """One run's file. With several hosts, only the first writes it."""
 
-    def __init__(self, file: str | os.PathLike[str], job: Job, leaves: list[str]):
-        self._file = Path(file)
-        self._prints = fingerprint(job)
-        self._leaves = leaves
-        self._saved = 0
-        self._due = 0.0
+    def __init__(self, file: Path, job: Job, leaves: list[str], probabilities: np.ndarray | None):
+        self._file, self._job = file, job
+        self._ours = Stored(Tally(), leaves, fingerprint(job), signature(job), probabilities)
+        self._saved, self._due = (0, 0), 0.0
+        self._earlier_method: np.ndarray | None = None
 
-    def load(self, num_paths: int, keep: bool) -> Tally:
-        """The paths done so far, if the file exists and belongs to this run."""
-        content = _read_on_first_host(self._file)
-        if content is None:
-            return Tally()
-        tally, prints, leaves = self._parse(content)
-        differences = [MEANINGS[n] for n in MEANINGS if not same(self._prints[n], prints[n])]
-        if differences or leaves != self._leaves:
-            raise self._refusal(f"comes from a run with another {[*differences, 'observable'][0]}")
+    def resume(self, content: bytes, num_paths: int, keep: bool, solve: Solver) -> Tally:
+        """The paths done so far, if they belong to this run. `solve` solves numbered paths."""
+        stored, ours = parse(content, f"The checkpoint {self._file}", _REMEDY), self._ours
+        tally = stored.tally
+        wrong = [
+            MEANINGS[n]
+            for n in MEANINGS
+            if not same(ours.prints[n], stored.prints.get(n, np.array(())))
+        ]
+        if wrong or stored.leaves != ours.leaves:
+            raise self._refusal(f"comes from a run with another {[*wrong, 'observable'][0]}")
         if keep != bool(tally.values):
             raise self._refusal(f"was written with keep={not keep}")
         if tally.done > num_paths:
             raise self._refusal(
                 f"already holds {tally.done} paths, more than the {num_paths} asked for"
             )
-        self._saved = tally.done
+        if not self._vouched_for(stored) and not _solves_alike(tally, solve, self._job):
+            raise self._refusal(
+                "comes from a run with another problem, observable or tolerance: its first paths "
+                "give other values now"
+            )
+        self._saved = (tally.done, tally.count)
+        if ours.probabilities is None:  # so that a sketch is never lost
+            self._ours = ours._replace(probabilities=stored.probabilities)
+        elif tally.sketch is None:
+            if not keep:
+                raise self._refusal("was written without `quantiles`, which need every path")
+            tally = dataclasses.replace(tally, sketch=Sketch().add(sorted_rows(tally.all_values())))
+        if not np.array_equal(self._ours.probabilities, stored.probabilities):  # pyright: ignore
+            self._saved = (0, 0)
+        method = stored.signature.get("method", np.array(""))
+        if method != ours.signature["method"] and tally.count < tally.done:
+            self._earlier_method = method
         return tally
 
-    def save(self, tally: Tally, *, only_if_due: bool = False) -> None:
-        """Replace the file in one step, so that a kill leaves the old state or the new."""
-        begin = time.monotonic()
-        if tally.done == self._saved or jax.process_index() or only_if_due and begin < self._due:
-            return
-        failed, reasons = tally.all_failures().T
-        arrays: dict = {f"run_{name}": value for name, value in self._prints.items()}
-        arrays |= {"format": FORMAT, "version": VERSION, "leaves": self._leaves}
-        arrays |= {"done": tally.done, "count": tally.count, "failed": failed, "reasons": reasons}
-        for i, (mean, squares) in enumerate(tally.moments):
-            arrays |= {f"mean_{i}": mean, f"squares_{i}": squares}
-        arrays |= {f"values_{i}": values for i, values in enumerate(tally.all_values())}
-        partial = self._file.with_name(f".{self._file.name}.{os.getpid()}.partial")
-        try:
-            with partial.open("wb") as stream:
-                np.savez(stream, **arrays)
-                stream.flush()
-                os.fsync(stream.fileno())
-            partial.replace(self._file)
-        finally:
-            partial.unlink(missing_ok=True)
-        # However large the file grows, writing it takes a twentieth of the time at most.
-        self._saved, self._due = tally.done, begin + max(1, 20 * (time.monotonic() - begin))
+    @property
+    def may_recover(self) -> bool:
+        """Whether the stored failures came from other options, so that another try may help."""
+        return self._earlier_method is not None
 
-    def _parse(self, content: bytes) -> tuple[Tally, dict[str, np.ndarray], list[str]]:
-        try:
-            with np.load(io.BytesIO(content), allow_pickle=False) as archive:
-                data = dict(archive)  # reads every member, which checks its CRC
-            version = int(data["version"]) if data["format"] == FORMAT else None
-            if version == VERSION:
-                indices = range(len(data["leaves"]))
-                tally = Tally(
-                    int(data["done"]),
-                    int(data["count"]),
-                    tuple(Moments(data[f"mean_{i}"], data[f"squares_{i}"]) for i in indices),
-                    (np.stack([data["failed"], data["reasons"]], axis=1),),
-                    ([data[f"values_{i}"] for i in indices],) if "values_0" in data else (),
-                )
-                if tally.done == tally.count + len(data["failed"]):
-                    return tally, {n: data[f"run_{n}"] for n in MEANINGS}, data["leaves"].tolist()
-        except Exception as error:  # broken archives raise a wide range of errors
-            raise self._refusal("is damaged, or is not a jaxsbvp checkpoint") from error
-        if version is not None and version > VERSION:
-            raise self._refusal(f"has format version {version}, which needs a newer jaxsbvp")
-        raise self._refusal("is damaged, or is not a jaxsbvp checkpoint")
+    def recovered(self) -> None:
+        self._earlier_method, self._saved = None, (0, 0)
+
+    def _vouched_for(self, stored: Stored) -> bool:
+        """Whether the functions are known to be the stored ones. Raises if known not to be."""
+        ours, theirs = self._ours.signature, stored.signature
+        if not theirs:
+            return False
+        ours = ours | {"own": own_digest(self._job, stored.tally.done)}
+        comparable = ours["jax"] == theirs["jax"]
+        for name in ("own", "data", "thresholds", *(("code", "numbers") if comparable else ())):
+            if not _equal(ours[name], theirs[name], self._job):
+                raise self._refusal("comes from a run with another problem or another observable")
+        return comparable and ours["method"] == theirs["method"]
+
+    def save(self, tally: Tally, *, only_if_due: bool = False) -> None:
+        begin, state = time.monotonic(), (tally.done, tally.count)
+        if state == self._saved or jax.process_index() or only_if_due and begin < self._due:
+            return
+        marks = self._ours.signature | {"own": own_digest(self._job, tally.done)}
+        if self._earlier_method is not None:
+            marks["method"] = self._earlier_method
+        store.replace(self._file, to_arrays(self._ours._replace(tally=tally, signature=marks)))
+        # However large the file grows, writing it takes a twentieth of the time at most.
+        self._saved, self._due = state, begin + max(1, 20 * (time.monotonic() - begin))
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(f"The checkpoint {self._file} {reason}. {_REMEDY}")
 
 
-def _read_on_first_host(file: Path) -> bytes | None:
-    """The file's content, or `None` if it is yet to be written. Every host gets the same."""
-    missing, unusable = -1, -2
-    content, size = b"", missing
-    if jax.process_index() == 0:
-        if file.is_dir() or not os.access(file.parent, os.W_OK):
-            size = unusable
-        elif file.exists():
-            content = file.read_bytes()
-            size = len(content)
-    if jax.process_count() > 1:
-        size = int(multihost_utils.broadcast_one_to_all(np.array(size)))
-        if size > 0:
-            mine = np.frombuffer(content.ljust(size), np.uint8)
-            content = np.asarray(multihost_utils.broadcast_one_to_all(mine), np.uint8).tobytes()
-    if size == unusable:
-        raise ValueError(f"Cannot write the checkpoint {file}: name a file in a writable folder.")
-    return None if size == missing else content
+def _equal(ours: np.ndarray, stored: np.ndarray, job: Job) -> bool:
+    if ours.shape != stored.shape or ours.dtype.kind != "f":
+        return np.array_equal(ours, stored)
+    rtol = 64 * np.finfo(job.setup.guess.dtype).eps
+    return bool(np.allclose(ours, stored, rtol=rtol, atol=0, equal_nan=True))
+
+
+def _solves_alike(tally: Tally, solve: Solver, job: Job) -> bool:
+    """Solve some stored paths again, and compare the means.
+
+    They must agree closely if the file has the mean of just those paths. Otherwise, as for a long
+    run of version 1, they can only be held to their sampling error.
+    """
+    first = min(tally.done, _MOST_REPLAYED)
+    if tally.witness and tally.done > _MOST_REPLAYED:
+        first = tally.witness[0]
+    numbers = np.setdiff1d(np.arange(first), tally.all_failures()[:, 0])
+    again = functools.reduce(Tally.add, solve(numbers), Tally())
+    if not again.count:
+        return True
+    means, exact = [m.mean for m in tally.moments], first == tally.done
+    if tally.values:
+        means, exact = [x[: len(numbers)].mean(0) for x in tally.all_values()], True
+    elif tally.witness and not exact:
+        means, exact = tally.witness[1], True
+    exact = exact and again.count == len(numbers)
+    accuracy = 1e-7 if job.setup.guess.dtype == np.float64 else 2e-3
+    for stored, whole, new in zip(means, tally.moments, again.moments, strict=True):
+        with np.errstate(invalid="ignore"):
+            spread = np.sqrt(np.maximum(whole.squares / tally.count, new.squares / again.count))
+            size = np.max(np.abs(stored) + spread, initial=0, where=np.isfinite(spread))
+            allowed = accuracy * size + (0 if exact else 6 * spread / np.sqrt(again.count))
+            if np.any(np.abs(new.mean - stored) > allowed):
+                return False
+    return True

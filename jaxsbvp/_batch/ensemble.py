@@ -1,6 +1,9 @@
 """What a simulation returns."""
 
 import dataclasses
+import os
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -8,6 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._results import NAMES
+from .archive import parse, structure_of
 from .tally import Tally
 
 
@@ -23,6 +27,8 @@ class Ensemble:
         failed: The numbers of the paths that failed, which the statistics leave out.
         reasons: For each of those, the name of its result, such as `"singular"`.
         values: With `keep=True`, the observable of each solved path, in order. Else `None`.
+        quantiles: If asked for, those of the observable, on a leading axis. Else `None`.
+        probabilities: Which quantiles those are.
     """
 
     ts: np.ndarray
@@ -32,6 +38,19 @@ class Ensemble:
     failed: np.ndarray
     reasons: np.ndarray
     values: PyTree
+    quantiles: PyTree = None
+    probabilities: np.ndarray | None = None
+
+    @classmethod
+    def load(cls, file: str | os.PathLike[str]) -> "Ensemble":
+        """Open a checkpoint of `simulate`, without its model.
+
+        Dicts come back as dicts, lists and tuples as tuples, and other containers as dicts.
+        """
+        file = Path(file).expanduser()
+        stored = parse(file.read_bytes(), f"The file {file}")
+        structure, ts = structure_of(stored.leaves), stored.prints["ts"]
+        return to_ensemble(stored.tally, structure, ts, stored.probabilities)
 
     @property
     def stderr(self) -> PyTree:
@@ -49,15 +68,26 @@ class Ensemble:
                 lines.append(
                     f"{name} of shape {mean.shape}, standard error up to {error.max(initial=0):.2g}"
                 )
+        for where, values in jax.tree.leaves_with_path(self.quantiles):
+            if values.ndim == 1 and self.probabilities is not None:
+                pairs = zip(self.probabilities, values, strict=True)
+                listed = ", ".join(f"{100 * p:g}%: {x:.6g}" for p, x in pairs)
+                lines.append(f"quantiles{jax.tree_util.keystr(where)} = {listed}")
         return "\n  ".join(lines)
 
 
-def to_ensemble(tally: Tally, structure: Any, ts: np.ndarray) -> Ensemble:
+def to_ensemble(
+    tally: Tally, rebuild: Callable[[list], Any], ts: np.ndarray, probabilities: np.ndarray | None
+) -> Ensemble:
     failed, codes = tally.all_failures().T
     means = [m.mean + (0 if tally.count else np.nan) for m in tally.moments]
     variances = [
         m.squares / (tally.count - 1 if tally.count > 1 else np.nan) for m in tally.moments
     ]
-    values = structure.unflatten(tally.all_values()) if tally.values else None
-    mean, variance = structure.unflatten(means), structure.unflatten(variances)
-    return Ensemble(ts, mean, variance, tally.count, failed, np.array(NAMES)[codes], values)
+    values, quantiles = rebuild(tally.all_values()) if tally.values else None, None
+    if probabilities is not None and tally.sketch is not None:
+        edges = np.cumsum([np.size(mean) for mean in means])[:-1]
+        columns = zip(np.split(tally.sketch.quantiles(probabilities), edges, 1), means, strict=True)
+        quantiles = rebuild([x.reshape(len(x), *np.shape(mean)) for x, mean in columns])
+    statistics = (rebuild(means), rebuild(variances), tally.count, failed, np.array(NAMES)[codes])
+    return Ensemble(ts, *statistics, values, quantiles, probabilities)

@@ -1,9 +1,11 @@
-"""What a checkpoint records to recognise its run. It is part of the stored format.
+"""Probes: a run's functions at fixed points. They are part of the stored format.
 
-Functions have no identity that outlasts a process or an upgrade of JAX. So they are recognised
-by their values at fixed probe points, spread over the grid and over four orders of magnitude
-around the guess.
+The points are spread over the grid and over four orders of magnitude around the guess. The
+values do not depend on the version of JAX, but two functions may agree at all of them.
 """
+
+import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,13 +14,11 @@ import numpy as np
 from jaxtyping import Array
 
 from .._brownian import BrownianPath
-from .._flatten.equations import flat_system
-from .._flatten.guess import read_guess
+from .._draw import draw_paths
+from .._flatten.model import BuiltIn
 from .._levy import Increment
-from .._results import to_result
-from .._shooting import blocks
-from .._solution import Args, Solution
-from .job import Job
+from .._paths import Flat
+from .job import Job, observed
 
 _PROBES = 256
 _TRAJECTORIES = 32
@@ -58,9 +58,11 @@ def same(ours: np.ndarray, stored: np.ndarray) -> bool:
 
 @eqx.filter_jit
 def _probe(job: Job) -> dict[str, Array]:
-    layout, guess, _ = read_guess(job.problem, job.guess, job.args, job.ts, job.ts.dtype)
-    guess, ts, known, m = guess[0], job.ts.astype(guess.dtype), Args(job.args), layout.noise_dim
-    system, _ = flat_system(job.problem, known, layout, job.method.stepper, ts)
+    setup, system, guess = job.setup, job.setup.system, job.setup.guess[0]
+    # Version 1 probed steps with their stages at the grid points, and not just inside.
+    model, ts = dataclasses.replace(setup.model, span=None), system.ts
+    m, own = model.layout.noise_dim, draw_paths(setup, job.key, job.ts, jnp.zeros(1, np.uint32)).own
+    first = [x[0] for x in own]
 
     def pattern(*shape: int) -> Array:
         """Irregular numbers in (-1, 1), from integer arithmetic that every machine agrees on."""
@@ -77,22 +79,24 @@ def _probe(job: Job) -> dict[str, Array]:
         )
 
     def at_probe(n: Array, z: Array, w: Array) -> tuple[Array, Array]:
-        y, w = blocks.split(z), w * jnp.sqrt(ts[n + 1] - ts[n])
-        t = (ts[n] + ts[n + 1]) / 2
-        area = jnp.outer(w, w[::-1])
-        fields = [blocks.join(system.drift(t, y)), blocks.join(system.noise(t, y, w))]
-        return jnp.stack(fields), blocks.join(system.step(n, y, Increment(w, w / 3, area - area.T)))
+        h, w = ts[n + 1] - ts[n], w * jnp.sqrt(ts[n + 1] - ts[n])
+        t, area, levy = (ts[n] + ts[n + 1]) / 2, jnp.outer(w, w[::-1]), setup.levy
+        increment = Increment(w, w / 3 if levy else None, area - area.T if levy == "full" else None)
+        fields = [model.drift(t, z, first), model.noise(t, z, w, first)]
+        stepped = model if isinstance(system.advance, BuiltIn) else setup.model
+        return jnp.stack(fields), system.advance(stepped, ts[n], h, z, increment, first)
 
     steps = np.linspace(0, len(ts) - 2, _PROBES // 4).astype(int)
     states = near(guess[steps], 4).reshape(_PROBES, -1)
     equation, step = jax.vmap(at_probe)(jnp.tile(steps, 4), states, pattern(_PROBES, m))
 
     zs, zeros = near(guess, _TRAJECTORIES), jnp.zeros(_TRAJECTORIES, jnp.int32)
-    stats: dict[str, Array] = dict.fromkeys(
-        ("num_steps", "num_segments", "residual", "condition"), zeros
-    )
-    ys, unknowns, nodes = layout.unpack(zs)[0], layout.unpack(zs[:, 0])[1], zs[..., 0] > 0
-    made_up = Solution(ts, ys, to_result(zeros), nodes, stats, known, unknowns)
+    stats: dict[str, Any] = dict.fromkeys(("num_steps", "num_segments"), zeros)
+    stats |= dict.fromkeys(("residual", "condition"), zeros.astype(ts.dtype))
+    made_up = Flat(zs, zeros, zs[..., 0] > 0, stats, None)
+    own = [jnp.repeat(x, _TRAJECTORIES, axis=0) for x in own]
+    # The Unknowns' guesses count among `args`, in their places.
+    blanks = model.args.interleave(setup.unknown_guesses, [x[0] for x in own])
 
     def thin(tree: object) -> Array:
         leaves = [x for x in jax.tree.leaves(tree) if eqx.is_inexact_array(x)]
@@ -101,11 +105,11 @@ def _probe(job: Job) -> dict[str, Array]:
 
     return {
         "noise": BrownianPath.sample(jax.random.fold_in(job.key, 0), ts[:5], 1).dW,
-        "args": thin(job.args),
+        "args": thin(model.args.fill(blanks)),
         "guess": thin(guess),
         "equation": thin(equation),
-        "boundary": jax.vmap(system.boundary)(zs[:8, system.anchors]),
+        "boundary": jax.vmap(lambda zs: model.boundary(zs, first))(zs[:8, system.anchors]),
         "times": ts[system.anchors],
         "step": thin(step),
-        "observed": thin(job.observed(made_up)),
+        "observed": thin(observed(setup, job.observe, own, made_up)),
     }

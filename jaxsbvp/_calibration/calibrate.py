@@ -1,6 +1,5 @@
-"""The calibration loop and its result."""
+"""The calibration loop."""
 
-import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
@@ -8,86 +7,42 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .._arrays import floats_to_arrays, whole_number
 from .._brownian import as_key
-from .._devices import Devices, mesh_over, replicate
-from .._grid import as_grid
+from .._devices import Devices, mesh_over
+from .._draw import require_enough
+from .._flatten.pose import require_problem
+from .._grid import as_grid, require_on_grid
+from .._method import Method, Setup, set_up
 from .._problem import Problem
 from .._progress import progress_bar
-from .._results import INVALID_INPUT, to_result
 from .._shooting.segmentation import AbstractSegmentation
 from .._shooting.tolerance import Newton
-from .._solution import Solution
-from .._solve import Method, prepare
 from .._steppers.base import AbstractStepper
-from .losses import DataLoss, MomentLoss
-from .objective import Objective, descend, firm, standard_errors
+from .descent import OptaxDescent, QuasiNewton, firm
+from .fit import Fit  # stored pickles look for it here
+from .losses import DataLoss
+from .objective import Evaluation, SimulatedLoss, capture_model
 
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit:
-    """The outcome of `calibrate`.
-
-    Attributes:
-        params: The fitted parameters. After an early stop, the last ones with a finite loss.
-        losses: The loss at the start of each step.
-        failed: The number of failed paths at each step.
-        stopped: Why the run ended early, or `None` if it took all its steps.
-    """
-
-    params: PyTree
-    losses: np.ndarray
-    failed: np.ndarray
-    stopped: str | None
-    _estimate: Callable[[], PyTree] | None
-
-    @functools.cached_property
-    def stderr(self) -> PyTree:
-        """Standard errors in the structure of `params`, computed when first read.
-
-        They cover the noise of the data, that of the simulated paths, and the distance left to
-        the optimum. A parameter that the moments do not determine gets infinity. `None` unless
-        the loss is a `MomentLoss`.
-        """
-        return None if self._estimate is None else self._estimate()
-
-    def __getstate__(self) -> dict[str, Any]:
-        # The model cannot be pickled, so what depends on it is computed now.
-        return {**vars(self), "stderr": self.stderr, "_estimate": None}
-
-    def __repr__(self) -> str:
-        lines = [f"Fit: {len(self.losses)} steps"]
-        if len(self.losses):
-            lines[0] += f", loss {self.losses[0]:.4g} to {self.losses[-1]:.4g}"
-            lines[0] += f", at most {self.failed.max()} failed paths a step."
-        leaves = jax.tree.leaves_with_path(eqx.filter(self.params, eqx.is_inexact_array))
-        for where, leaf in leaves[:8]:
-            value = (
-                np.array2string(np.asarray(leaf), precision=5)
-                if leaf.size <= 6
-                else f"shape {leaf.shape}"
-            )
-            lines.append(f"params{jax.tree_util.keystr(where)}: {value}")
-        lines += [f"and {len(leaves) - 8} more arrays"] if len(leaves) > 8 else []
-        return "\n  ".join(lines + ([f"Stopped: {self.stopped}"] if self.stopped else []))
+_MOST_STEPS = 500
 
 
 def calibrate(
     model: Callable[[PyTree], Problem],
     params: PyTree,
-    loss: Callable[[Solution], Any],
+    loss: Any,
     key: PRNGKeyArray,
     ts: ArrayLike,
     guess: Any,
     *,
     num_paths: int,
-    optimizer: optax.GradientTransformation,
-    steps: int,
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int | None = None,
     progress: bool | None = None,
     resample: bool | None = None,
     args: PyTree = None,
@@ -98,7 +53,7 @@ def calibrate(
 ) -> Fit:
     """Fit parameters by following the gradient of a loss on simulated solutions.
 
-    The step is compiled once. An interrupt, a step with no solved path, or a loss or update
+    An interrupt, a step with no solved path, or a loss or update
     that is not finite ends the run with a warning, and with the last good parameters. The
     arguments not listed here are those of `solve`.
 
@@ -110,63 +65,105 @@ def calibrate(
         key: A JAX random key.
         ts: The grid.
         num_paths: The paths to solve at each step.
-        optimizer: Any Optax optimiser, `optax.lbfgs()` included.
-        steps: How many steps to take.
+        optimizer: Any Optax optimiser that needs only the loss and its gradient. The default is
+            L-BFGS.
+        steps: How many steps to take. The default is to stop at convergence, or after 500.
         progress: Whether to show a bar. The default is yes in terminals and notebooks.
         resample: Whether to draw fresh paths at each step. Otherwise the same paths are used
             throughout, each warm-started from its last solution. The default is fresh paths,
             except for L-BFGS and line searches, which need a loss that holds still.
         devices: Where to run. The default is all of `jax.devices()`.
     """
-    ts, key, steps = as_grid(ts), as_key(key, single=True), whole_number("steps", steps)
+    ts, key, num_paths = as_grid(ts), as_key(key, single=True), whole_number("num_paths", num_paths)
+    steps = None if steps is None else whole_number("steps", steps)
     if not callable(model):
         raise TypeError("`model` must be a function that builds a Problem from the parameters.")
     if isinstance(loss, type) or not callable(loss):
         raise TypeError("`loss` must be a function of the solutions, or MomentLoss(times, data).")
-    if not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError("`optimizer` must be an Optax optimiser, such as optax.adam(0.01).")
     params, frozen = eqx.partition(firm(_as_parameters(params)), eqx.is_inexact_array)
     if not jax.tree.leaves(params):
         raise ValueError("`params` holds no floating-point number to fit.")
-    _, guess, args = prepare(model(eqx.combine(params, frozen)), ts, guess, args)
+    descent = QuasiNewton(params) if optimizer is None else OptaxDescent(optimizer, params)
+    method, mesh = Method.of(stepper, segmentation, newton), mesh_over(devices)
+    first = model(eqx.combine(params, frozen))
+    require_problem(first)
+
+    def build(params: PyTree) -> Setup:
+        setup = set_up(model(eqx.combine(params, frozen)), ts, guess, args, method)
+        require_enough(setup, num_paths, own_guesses=True)
+        return setup
+
+    require_on_grid(ts, first.boundary.points())
     if isinstance(loss, DataLoss):
         loss.check_grid(ts)
-    num_paths, mesh = whole_number("num_paths", num_paths), mesh_over(devices)
-    method = Method(stepper, segmentation, newton)
-    objective = Objective(model, frozen, loss, ts, guess, args, method, num_paths, mesh)
+    objective = SimulatedLoss(capture_model(build, params), loss, params, ts, num_paths, mesh)
+    resample = not descent.needs_fixed_loss if resample is None else resample
 
-    state = firm(jax.tree.map(jnp.asarray, optimizer.init(params)))
-    resample = not _needs_fixed_loss(state) if resample is None else resample
-    warm = None if resample else _no_solutions(objective, params, key)
-    params, state, warm = replicate((params, state, warm), mesh)
-    good, history, stopped = params, [], None
-    with progress_bar(progress, steps, "step") as bar:
-        try:
-            for step in range(steps):
-                step_key = jax.random.fold_in(key, step) if resample else key
-                moved, state, warm, report = descend(
-                    objective, optimizer, params, state, step_key, warm
-                )
-                value, failed, finite = (x.item() for x in report)
-                history.append((value, failed))
-                if failed < num_paths and np.isfinite(value):
-                    good = params
-                stopped = _reason_to_stop(step, value, failed, finite, num_paths)
-                if stopped:
-                    break
-                params = moved
-                bar.set_postfix(loss=f"{value:.4g}", failed=failed, refresh=False)
-                bar.update()
-            else:
-                good = params
-        except KeyboardInterrupt:
-            stopped = f"Interrupted after {len(history)} steps."
-
+    good, history, stopped, converged = _descend(objective, descent, key, steps, resample, progress)
     losses, failures = np.array(history).reshape(-1, 2).T
     _warn(stopped, failures, num_paths)
-    estimate = functools.partial(standard_errors, objective, good, key)
-    estimate = estimate if isinstance(loss, MomentLoss) else None
-    return Fit(eqx.combine(good, frozen), losses, failures.astype(int), stopped, estimate)
+    if steps is None and not (converged or stopped or resample):
+        text = f"Calibration did not converge in {_MOST_STEPS} steps. Go on from `fit.params`."
+        warnings.warn(text, RuntimeWarning, stacklevel=2)
+    estimate = functools.partial(objective.uncertainty, good, key)
+    return Fit(
+        eqx.combine(good, frozen), losses, failures.astype(int), stopped, estimate, converged
+    )
+
+
+def _descend(
+    objective: Any, descent: Any, key: Any, steps: int | None, resample: bool, progress: bool | None
+) -> tuple[PyTree, list[tuple[float, int]], str | None, bool]:
+    """The last good parameters, the losses and failures, why it stopped, and if it converged."""
+    good, history, still = descent.estimate, [], 0
+    known: dict[Any, Evaluation] = {}
+
+    def evaluate(step: int, params: PyTree) -> Evaluation:
+        name = (step * resample, *(np.asarray(x).tobytes() for x in jax.tree.leaves(params)))
+        if name not in known:  # a line search has usually been there last
+            known.clear()
+            step_key = jax.random.fold_in(key, step) if resample else key
+            known[name] = objective.evaluate(params, step_key, not resample)
+        return known[name]
+
+    def searched(step: int, params: PyTree) -> Evaluation:
+        # Otherwise a line search could lower the loss by going where nothing is solved.
+        there = evaluate(step, params)
+        return there._replace(value=np.inf) if there.failed == objective.num_paths else there
+
+    with progress_bar(progress, steps, "step") as bar:
+        try:
+            for step in range(steps or _MOST_STEPS):
+                before, here = descent.point, evaluate(step, descent.point)
+                history.append((here.value, here.failed))
+                finite = here.failed < objective.num_paths and np.isfinite(here.value)
+                if finite:
+                    good = descent.estimate
+                    descent.step(here, functools.partial(searched, step))
+                old, new = (np.asarray(ravel_pytree(x)[0]) for x in (before, descent.point))
+                finite = (
+                    np.isfinite(new).all() and np.isfinite(ravel_pytree(here.gradient)[0]).all()
+                )
+                stopped = _reason_to_stop(
+                    step, here.value, here.failed, finite, objective.num_paths
+                )
+                if stopped:
+                    return good, history, stopped, False
+                bar.set_postfix(loss=f"{here.value:.4g}", failed=here.failed, refresh=False)
+                bar.update()
+                still = still + 1 if not resample and _stands_still(history, old, new) else 0
+                if steps is None and still >= descent.patience:
+                    break
+        except KeyboardInterrupt:
+            return good, history, f"Interrupted after {len(history)} steps.", False
+    return descent.estimate, history, None, still >= descent.patience
+
+
+def _stands_still(history: list[tuple[float, int]], old: np.ndarray, new: np.ndarray) -> bool:
+    eps = np.finfo(old.dtype).eps
+    gain = abs(history[-1][0] - history[-2][0]) if len(history) > 1 else np.inf
+    flat = gain <= eps**0.6 * max(abs(history[-1][0]), eps**0.4 * abs(history[0][0]))
+    return bool(flat or np.all(np.abs(new - old) <= eps**0.6 * np.abs(old)))
 
 
 def _as_parameters(params: PyTree) -> PyTree:
@@ -177,26 +174,6 @@ def _as_parameters(params: PyTree) -> PyTree:
         is_leaf=lambda x: isinstance(x, eqx.Module),
     )
     return floats_to_arrays(params)
-
-
-def _needs_fixed_loss(state: PyTree) -> bool:
-    kinds = (
-        optax.ScaleByLBFGSState,
-        optax.ScaleByZoomLinesearchState,
-        optax.ScaleByBacktrackingLinesearchState,
-    )
-    return any(isinstance(x, kinds) for x in jax.tree.leaves(state, lambda x: isinstance(x, kinds)))
-
-
-@eqx.filter_jit  # so that another run with the same model does not trace the solver again
-def _no_solutions(objective: Objective, params: PyTree, key: PRNGKeyArray) -> Solution:
-    """A batch of failures, so that the first step has the same signature as the others."""
-    shapes = eqx.filter_eval_shape(objective.solve, params, key, None)
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-    result = to_result(jnp.full(objective.num_paths, INVALID_INPUT))
-    return eqx.tree_at(
-        lambda s: (s.ts, s.result), blank, (objective.ts.astype(blank.ts.dtype), result)
-    )
 
 
 def _reason_to_stop(step: int, value: float, failed: int, finite: bool, paths: int) -> str | None:

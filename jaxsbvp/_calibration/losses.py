@@ -104,7 +104,12 @@ class MomentLoss(DataLoss):
         variance = jnp.where(counts > 1, target[len(counts) :], 0).reshape(len(self.times), -1)
         # A value that a condition pins has no spread, and must not get infinite weight.
         typical = variance.max(0, keepdims=True)
-        variance = jnp.maximum(variance, jnp.where(typical > 0, typical / 100, 1)).ravel()
+        # Nor must one without noise, whose only spread is rounding. It goes by its size instead.
+        size = jnp.where(counts > 0, jnp.abs(target[: len(counts)]), 0).reshape(variance.shape)
+        size = size.max(0, keepdims=True)
+        noisy = typical > (jnp.finfo(data.dtype).eps ** 0.75 * size) ** 2
+        least = jnp.where(noisy, typical / 100, jnp.where(size > 0, size**2 / 100, 1))
+        variance = jnp.maximum(variance, least).ravel()
         spread = jnp.concatenate([jnp.sqrt(variance), 2**0.5 * variance])
         usable = jnp.tile(counts > 1, 2)
         weights = jnp.sqrt(jnp.tile(counts, 2) / len(data)) / spread

@@ -1,115 +1,168 @@
-"""The loss as a function of the parameters, and its compiled uses."""
+"""A loss on simulated solutions, as a function of the parameters.
+
+The paths are solved from Python, which uses every core and compiles only the retries that they
+need. The gradient then goes back through the loss, and through each core's share of the paths.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._devices import replicate
-from .._flatten.guess import Warm
-from .._problem import Problem
-from .._solution import Solution
-from .._solve import Method, draw_paths, prepare, solve_paths
+from .._devices import is_default, on_devices, replicate
+from .._draw import draw_paths
+from .._flatten.callbacks import explained
+from .._method import Setup
+from .._paths import Flat, attach_derivative, like_solution, solve_flat, to_solution
+from .._results import SUCCESSFUL
+from .._shooting.chunks import padded
+from .._shooting.system import Paths
+from .._staging.capture import Captured, capture, like, run
+from .._staging.control import cores, in_threads, on_host, to_numpy
 from .losses import MomentLoss
 
+_WORTH_A_THREAD = 2**15  # numbers in the trajectories
 
-class Objective(eqx.Module):
-    model: Callable[[PyTree], Problem]
-    frozen: PyTree  # the parts of the parameters that are not floating-point arrays
-    loss: Callable[[Solution], Any]
-    ts: Float[Array, " points"]
-    guess: Any
-    args: PyTree
-    method: Method
-    num_paths: int
-    mesh: Mesh = eqx.field(static=True)
 
-    def solve(self, params: PyTree, key: PRNGKeyArray, earlier: Solution | None) -> Solution:
-        problem = self.model(eqx.combine(params, self.frozen))
-        problem, guess, args = prepare(problem, self.ts, self.guess, self.args)
-        paths = draw_paths(
-            problem, guess, args, self.method, key, self.ts, jnp.arange(self.num_paths)
+class Evaluation(NamedTuple):
+    value: float
+    gradient: PyTree  # in JAX's convention
+    failed: int
+
+
+class SimulatedLoss:
+    """The user's functions are traced here and now, so later changes to them go unseen."""
+
+    def __init__(
+        self,
+        set_up: Captured,
+        loss: Callable[..., Any],
+        params: PyTree,
+        ts: Float[Array, " points"],
+        num_paths: int,
+        mesh: Mesh,
+    ):
+        self._set_up, self._ts, self._mesh = set_up, ts, mesh
+        self.num_paths, self._warm = num_paths, None
+        solutions = like_solution(run(set_up, params), num_paths)
+        with explained("`loss`", "loss(solutions)"):
+            self._loss = capture(lambda solutions: jnp.asarray(loss(solutions)), solutions)
+        if self._loss.shapes.shape != ():
+            shape = self._loss.shapes.shape
+            raise ValueError(f"`loss` must return a scalar, but returned shape {shape}.")
+        self._residuals = (
+            capture(loss._residuals, solutions) if isinstance(loss, MomentLoss) else None
         )
-        guess = guess if earlier is None else Warm(earlier, guess)
-        return solve_paths(problem, guess, args, paths, self.method, None, self.mesh)
+
+    def evaluate(self, params: PyTree, key: PRNGKeyArray, warm_start: bool) -> Evaluation:
+        """With `warm_start`, each path starts from its last solution."""
+        paths, flat = self._solve(params, key, warm_start)
+        value, (direct, zs_bar) = _through_loss(self._set_up, self._loss, params, paths.own, flat)
+        per_path = (paths, flat._replace(stats={}), zs_bar)
+        shares = min(cores(), zs_bar.size // _WORTH_A_THREAD, self.num_paths)
+        if shares > 1 and is_default(self._mesh) and on_host(per_path):
+            size = -(-self.num_paths // shares)
+
+            def pull_back(start: int) -> PyTree:  # a short last share is filled with failures
+                own = jax.tree.map(lambda x: x[start : start + size], to_numpy(per_path))
+                code = np.pad(own[1].code, (0, size - len(own[1].code)), constant_values=-1)
+                paths, flat, zs_bar = jax.tree.map(lambda x: padded(x, size), own)
+                inputs = (paths, flat._replace(code=code), zs_bar)
+                return to_numpy(_through_solve(self._set_up, params, inputs, None))
+
+            parts = list(in_threads(pull_back, range(0, self.num_paths, size), shares))
+        else:
+            parts = [_through_solve(self._set_up, params, per_path, self._mesh)]
+        gradient = jax.tree.map(lambda *x: sum(x), *to_numpy([direct, *parts]))
+        return Evaluation(float(value), gradient, int(jnp.sum(flat.code != SUCCESSFUL)))
+
+    def _solve(self, params: PyTree, key: PRNGKeyArray, warm_start: bool) -> tuple[Paths, Flat]:
+        setup = run(self._set_up, params)
+        paths = draw_paths(setup, key, self._ts, np.arange(self.num_paths, dtype=np.uint32))
+        if warm_start and self._warm is not None:
+            setup = eqx.tree_at(lambda s: s.guess, setup, _where_solved(self._warm, setup.guess))
+        flat = solve_flat(setup, paths, mesh=self._mesh)._replace(closest=None)
+        self._warm = flat if warm_start else None
+        return paths, flat
+
+    def uncertainty(
+        self, params: PyTree, key: PRNGKeyArray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """The covariance, and which parameters are determined, for a method of simulated moments.
+
+        To first order the fit is a linear map of the moments' errors, to which each observed and
+        each simulated trajectory adds an independent share: the sandwich estimate. The
+        Gauss-Newton step that remains is counted too, so that a fit that has not converged does
+        not claim to be precise.
+        """
+        if self._residuals is None:
+            return None
+        inputs = (self._set_up, self._residuals, params, *self._solve(params, key, False))
+        jacobian, residuals, shares = (
+            np.asarray(x, float) for x in _linearise(*inputs, self._mesh)
+        )
+        size = jacobian.shape[1]
+        if not np.isfinite(jacobian).all():
+            return np.full((size, size), np.nan), np.ones(size, bool)
+        scale = np.linalg.norm(jacobian, axis=0)
+        scale[scale == 0] = 1
+        rcond = float(jnp.finfo(ravel_pytree(params)[0].dtype).eps) ** 0.5
+        inverse = np.linalg.pinv(jacobian / scale, rcond=rcond)
+        effects = np.vstack([shares, residuals]) @ inverse.T / scale
+        return effects.T @ effects, np.isclose(np.diag(inverse @ (jacobian / scale)), 1)
+
+
+def capture_model(build: Callable[[PyTree], Setup], params: PyTree) -> Captured:
+    with explained("`model`", "model(params)"):
+        return capture(build, like(params))
+
+
+@jax.jit
+def _where_solved(earlier: Flat, guess: Array) -> Array:
+    return jnp.where((earlier.code == SUCCESSFUL)[:, None, None], earlier.zs, guess)
+
+
+@jax.jit
+def _through_loss(set_up: Captured, loss: Captured, params: PyTree, own: Any, flat: Flat) -> Any:
+    def value(params: PyTree, zs: Array) -> Array:
+        return loss(to_solution(set_up(params), own, flat._replace(zs=zs), False))
+
+    return jax.value_and_grad(value, (0, 1))(params, flat.zs)
+
+
+def _solved(setup: Setup, paths: Paths, flat: Flat, mesh: Mesh | None) -> Array:
+    """The trajectories that were found, as a differentiable function of the problem."""
+
+    def attach(setup: Setup, own: tuple[Paths, Flat]) -> Array:
+        return attach_derivative(setup, *own, None).zs
+
+    return on_devices(attach, mesh, setup, (paths, flat))
 
 
 @eqx.filter_jit
-def descend(
-    objective: Objective,
-    optimizer: optax.GradientTransformation,
-    params: PyTree,
-    state: PyTree,
-    key: PRNGKeyArray,
-    earlier: Solution | None,
-) -> tuple[PyTree, PyTree, Solution | None, tuple[Array, Array, Array]]:
-    """One step: new parameters, state and warm start, then the loss, failures and finiteness."""
-
-    def evaluate(params: PyTree, earlier: Solution | None) -> tuple[Array, Solution]:
-        solutions = objective.solve(params, key, earlier)
-        value = jnp.asarray(objective.loss(solutions))
-        if value.shape != ():
-            raise ValueError(f"`loss` must return a scalar, but returned shape {value.shape}.")
-        return value, solutions
-
-    (value, solutions), gradient = jax.value_and_grad(evaluate, has_aux=True)(params, earlier)
-    gradient = jax.tree.map(jnp.conj, gradient)  # JAX's convention is not the descent direction
-    warm = None if earlier is None else jax.lax.stop_gradient(solutions)
-
-    def value_fn(params: PyTree) -> Array:
-        value, solutions = evaluate(params, warm)
-        # Otherwise a line search could lower the loss by going where nothing is solved.
-        return jnp.where(solutions.success.any(), value, jnp.inf)
-
-    updates, new_state = optax.with_extra_args_support(optimizer).update(
-        gradient, state, params, value=value, grad=gradient, value_fn=value_fn
-    )
-    params = optax.apply_updates(params, updates)
-    # Some optimisers change a counter's dtype on their first step, which would compile again.
-    state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new_state, state)
-    report = (value, jnp.sum(~solutions.success), jnp.isfinite(ravel_pytree(params)[0]).all())
-    return replicate(firm((params, state, warm, report)), objective.mesh)
-
-
-def firm(tree: PyTree) -> PyTree:
-    """Drop weak types, which would differ between the first step and the second."""
-    return jax.tree.map(lambda x: jnp.asarray(x, x.dtype) if eqx.is_array(x) else x, tree)
-
-
-def standard_errors(objective: Objective, params: PyTree, key: PRNGKeyArray) -> PyTree:
-    """The sandwich estimate for a method of simulated moments.
-
-    To first order the fit is a linear map of the moments' errors, to which each observed and
-    each simulated trajectory adds an independent share. The Gauss-Newton step that remains is
-    counted too, so that a fit that has not converged does not claim to be precise.
-    """
-    flat, unravel = ravel_pytree(params)
-    jacobian, residuals, shares = (np.asarray(x, float) for x in _linearise(objective, params, key))
-    if not np.isfinite(jacobian).all():
-        return unravel(jnp.full_like(flat, jnp.nan))
-    scale = np.linalg.norm(jacobian, axis=0)
-    scale[scale == 0] = 1
-    inverse = np.linalg.pinv(jacobian / scale, rcond=float(jnp.finfo(flat.dtype).eps) ** 0.5)
-    errors = np.linalg.norm(np.vstack([shares, residuals]) @ inverse.T, axis=0) / scale
-    identified = np.isclose(np.diag(inverse @ (jacobian / scale)), 1)
-    return unravel(jnp.asarray(np.where(identified, errors, np.inf), flat.dtype))
+def _through_solve(set_up: Captured, params: PyTree, per_path: Any, mesh: Mesh | None) -> PyTree:
+    paths, flat, zs_bar = jax.tree.map(jnp.asarray, per_path)
+    (gradient,) = jax.vjp(lambda p: _solved(set_up(p), paths, flat, mesh), params)[1](zs_bar)
+    return gradient if mesh is None else replicate(gradient, mesh)
 
 
 @eqx.filter_jit
-def _linearise(objective: Objective, params: PyTree, key: PRNGKeyArray) -> tuple[Array, ...]:
-    loss, (flat, unravel) = objective.loss, ravel_pytree(params)
-    assert isinstance(loss, MomentLoss)
+def _linearise(
+    set_up: Captured, residuals: Captured, params: PyTree, paths: Paths, flat: Flat, mesh: Mesh
+) -> tuple[Array, ...]:
+    vector, unravel = ravel_pytree(params)
 
-    def residuals(flat: Array) -> tuple[Array, tuple[Array, Array]]:
-        both = loss._residuals(objective.solve(unravel(flat), key, None))
+    def at(vector: Array) -> tuple[Array, tuple[Array, Array]]:
+        setup = set_up(unravel(vector))
+        moved = flat._replace(zs=_solved(setup, paths, flat, mesh))
+        both = residuals(to_solution(setup, paths.own, moved, False))
         return both[0], both
 
-    jacobian, both = jax.jacfwd(residuals, has_aux=True)(flat)
-    return replicate((jacobian, *both), objective.mesh)
+    jacobian, both = jax.jacfwd(at, has_aux=True)(vector)
+    return replicate((jacobian, *both), mesh)

@@ -1,121 +1,128 @@
-"""From any kind of guess to flat trajectories on the grid."""
+"""From any kind of guess to states on the grid."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+import numpy as np
+from jaxtyping import Array, PyTree
 
-from .._problem import Problem, is_unknown
-from .._solution import Args, Solution
-from .layout import Layout, find_layout
-from .packing import arrays_from_lists
+from .._args import Args
+from .._arrays import arrays_from_lists, floats_to_arrays, standard_size
+from .._problem import Guess, Problem
+from .._shooting.chunks import padded
+from .._solution import Solution
+from .._staging.capture import Captured, capture, like
+from .._staging.control import is_staging, is_traced, namespace, to_numpy
+from .callbacks import explained, require_arguments
 
-_TRACED = "Values are traced, so use jax.numpy rather than numpy or math, and jnp.where for `if`."
+TABLE_HINT = (
+    "The guess has an axis as long as the grid, but an array is read as one state. For values on "
+    "a grid, pass Guess(ts, ys), with time first: SciPy's y is Guess(x, y.T)."
+)
 
 
 class Start(NamedTuple):
-    layout: Layout
-    trajectories: Float[Array, "#paths points d"]
+    states: PyTree  # with the leading axes (paths or 1, points or 1)
+    unknowns: list[Array]  # with the leading axis (paths or 1,)
     constant: bool
+    typed: list[Any]  # what the guess asks of the precision
 
 
-class Warm(eqx.Module):
-    """Earlier solutions where they succeeded, and a guess for the other paths."""
-
-    solutions: Solution
-    fallback: Any
-
-
-def as_guess(guess: Any) -> Any:
-    """Make the numbers in a typed guess dynamic, so that new ones compile nothing again."""
+def read_guess(guess: Any, unknowns: list[Array], ts: Array) -> Start:
     if guess is None:
         raise TypeError(
             "A guess is needed: a state such as jnp.zeros(d), a function or a Solution."
         )
-    if callable(guess) or isinstance(guess, Solution):
-        return guess
-    return arrays_from_lists(guess)
-
-
-def read_guess(problem: Problem, guess: Any, args: PyTree, ts: Array, dtype: Any) -> Start:
-    """Lay out the problem after its guess. The precision is the widest of the inputs'."""
-    if isinstance(guess, Warm):
-        cold, warm = (
-            read_guess(problem, g, args, ts, dtype) for g in (guess.fallback, guess.solutions)
-        )
-        solved = guess.solutions.success[:, None, None]
-        return cold._replace(trajectories=jnp.where(solved, warm.trajectories, cold.trajectories))
-    unknowns = [x.guess[None] for x in jax.tree.leaves(args, is_leaf=is_unknown) if is_unknown(x)]
-    constant = not (callable(guess) or isinstance(guess, Solution))
+    unknowns = [x[None] for x in to_numpy(unknowns)]
+    constant = not (callable(guess) or isinstance(guess, Solution | Guess))
     if isinstance(guess, Solution):
         ys, earlier = _resample(guess, ts)
         if [x.shape[1:] for x in earlier] == [x.shape[1:] for x in unknowns]:
             unknowns = earlier
+    elif isinstance(guess, Guess):
+        ys = jax.tree.map(lambda y: _interpolate(ts, guess.ts, y)[None], guess.ys)
     elif constant:
-        ys = jax.tree.map(lambda y: y[None, None], guess)
+        ys = arrays_from_lists(guess)
     else:
-        ys = _tabulate(guess, ts)
+        ys = _tabulate(floats_to_arrays(guess), ts)
+    typed = [x for x in like(jax.tree.leaves(ys)) if jnp.issubdtype(x.dtype, jnp.inexact)]
+    if constant:
+        ys = jax.tree.map(lambda y: y[None, None], to_numpy(ys))
+    elif callable(guess):
+        ys = jax.tree.map(lambda y: y[None, : len(ts)], to_numpy(ys))
+    return Start(ys, unknowns, constant, [x.dtype for x in typed if not x.weak_type])
 
-    leaves = [y for y in jax.tree.leaves(ys) if jnp.issubdtype(y.dtype, jnp.inexact)]
-    dtype = jnp.finfo(jnp.result_type(dtype, *leaves)).dtype
-    if dtype not in (jnp.float32, jnp.float64):
-        raise ValueError(f"Shooting needs float32 or float64, but the inputs are {dtype}.")
-    known, one = Args(args), [x[0] for x in unknowns]
-    shapes = jax.tree.map(lambda y: y.shape[2:], ys)
-    try:
-        if _means_vector(problem, ys, known.fill(one), ts[0]):
-            ys = jnp.stack(ys, axis=-1)
-        layout = find_layout(problem, jax.tree.map(lambda y: y[0, 0], ys), known, one, dtype)
-    except (TypeError, LookupError, AttributeError) as error:
-        error.add_note(
-            "The drift and diffusion are called as fn(t, y, args), and a TwoPoint's function as "
-            f"fn(ya, yb, args). States are shaped like the guess, here {shapes}, and `args` is "
-            f"what was passed to the solve, here of type {type(args).__name__}. {_TRACED}"
-        )
-        raise
-    except ValueError as error:
-        if constant and any(len(ts) in y.shape[2:] for y in leaves):
-            error.add_note(
-                "The guess has an axis as long as the grid, but an array is read as one state. "
-                "For values on the grid, pass lambda t: values[jnp.searchsorted(ts, t)]."
-            )
-        raise
 
-    states = jax.vmap(jax.vmap(layout.state.pack))(ys)
-    shape = (len(states), len(ts))
-    parts = [states, jnp.zeros((1, 1, layout.integrals.size), dtype)]
-    if unknowns:
-        parts.insert(1, jax.vmap(layout.unknowns.pack)(unknowns)[:, None])
-    flat = jnp.concatenate([jnp.broadcast_to(x, shape + x.shape[2:]) for x in parts], axis=2)
-    return Start(layout, jax.lax.stop_gradient(flat), constant)
+def looks_like_a_table(start: Start, points: int) -> bool:
+    """Whether a constant guess may have been meant as values on the grid."""
+    return start.constant and any(points in y.shape[2:] for y in jax.tree.leaves(start.states))
+
+
+def warn_of_a_table(start: Start, points: int) -> None:
+    """Such a guess can pass for a state, if the callbacks are written for SciPy."""
+    if looks_like_a_table(start, points) and getattr(start.states, "ndim", 0) == 4:
+        text = f"{TABLE_HINT} Here it is solved as one state of shape {start.states.shape[2:]}."
+        warnings.warn(text, RuntimeWarning, stacklevel=5)
+
+
+@jax.jit
+def _at_times(guess: Captured, ts: Array) -> PyTree:
+    return jax.vmap(guess)(ts)
 
 
 def _tabulate(guess: Callable[[Array], PyTree], ts: Array) -> PyTree:
-    """A function's values on the grid, with a path axis."""
-    try:
-        return jax.tree.map(lambda y: y[None], jax.vmap(lambda t: arrays_from_lists(guess(t)))(ts))
-    except TypeError as error:
-        error.add_note(f"A guess that is a function is called as guess(t), for one time. {_TRACED}")
-        raise
+    """A function's values on the grid, and perhaps on some padding."""
+
+    def state(t: Array) -> PyTree:  # a number that was typed takes the grid's precision
+        values = arrays_from_lists(guess(t))
+        return jax.tree.map(lambda y: y * np.ones((), t.dtype) if y.weak_type else y, values)
+
+    with explained("the guess", "guess(t) for one time"):
+        require_arguments("A guess that is a function", guess, "guess(t)")
+        captured = capture(state, jax.ShapeDtypeStruct((), ts.dtype))
+    size = len(ts) if is_traced(ts) or is_staging() else standard_size(len(ts) - 1, 512) + 1
+    return _at_times(captured, padded(to_numpy(ts), size, "edge"))
+
+
+def _interpolate(ts: Array, known: Array, ys: Array) -> Array:
+    """Linearly, and held constant beyond the table."""
+    xp = namespace(ts, known, ys)
+    ts, known, ys = to_numpy((ts, known, ys))
+    left = xp.clip(xp.searchsorted(known, ts, side="right") - 1, 0, len(known) - 2)
+    known, ys = xp.asarray(known), xp.asarray(ys)
+    weight = xp.clip((ts - known[left]) / (known[left + 1] - known[left]), 0, 1)
+    weight = weight.reshape(-1, *[1] * (ys.ndim - 1)).astype(ys.dtype)
+    return (1 - weight) * ys[left] + weight * ys[left + 1]
 
 
 def _resample(solution: Solution, ts: Array) -> tuple[PyTree, list[Array]]:
     """An earlier solution on this grid, held constant beyond its own, with a path axis."""
     if solution.nodes.ndim > 2:
         raise ValueError("A Solution given as the guess may have one path axis at most.")
-    ys = solution.evaluate(jnp.clip(ts, solution.ts.min(), solution.ts.max()))
-    values = (ys, solution._unknowns)
+    xp, (known, ts) = namespace(solution.ts, ts), to_numpy((solution.ts, ts))
+    if xp is np and np.array_equal(known, ts):
+        ys = solution.ys
+    else:
+        ys = solution.evaluate(xp.clip(ts, known.min(), known.max()))
+    values = to_numpy((ys, solution._args.separate(solution._unknowns)[0]))
     return values if solution.nodes.ndim == 2 else jax.tree.map(lambda x: x[None], values)
 
 
-def _means_vector(problem: Problem, ys: PyTree, args: PyTree, t: Array) -> bool:
-    """Whether a guess such as `(4, 2)` is a vector. It is a PyTree if the drift returns one."""
+def as_vector_if_meant(problem: Problem, ys: PyTree, args: Args, blanks: Any, t: Any) -> PyTree:
+    """A guess such as `(4, 2)` is a vector, unless the drift returns a tuple."""
     if type(ys) is not tuple or not ys or any(getattr(y, "ndim", 0) != 2 for y in ys):
-        return False
-    answer = []
-    vector = jnp.stack([y[0, 0] for y in ys]) * jnp.ones((), t.dtype)
-    jax.eval_shape(lambda: answer.append(type(problem.drift(t, vector, args)) is not tuple))
-    return answer[0]
+        return ys
+    xp, answer = namespace(ys), []
+    vector = jax.ShapeDtypeStruct((len(ys),), jnp.result_type(t.dtype, *(y.dtype for y in ys)))
+
+    def look(t: Array, y: Array, arrays: Any, blanks: Any) -> None:
+        answer.append(type(problem.drift(t, y, args.fill(blanks, arrays))) is not tuple)
+
+    try:
+        jax.eval_shape(look, t, vector, like(args.arrays), blanks)
+    except Exception:  # it is raised again, and explained, when the drift is traced
+        answer.append(True)
+    return xp.stack(xp.broadcast_arrays(*ys), axis=-1) if answer[0] else ys

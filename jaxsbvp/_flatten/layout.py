@@ -1,16 +1,21 @@
-"""Find out, and check, the shapes of a problem. Nothing here computes with values."""
+"""Trace the callbacks, and from them find out and check the shapes of a problem."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from .._args import Args
+from .._arrays import arrays_from_lists
 from .._problem import Problem
-from .._solution import Args
-from .packing import Packing, arrays_from_lists
+from .._staging.capture import Captured, capture, like
+from .callbacks import capture_repeatable, explained, require_arguments
+from .packing import Packing
+
+TIME, STATE = 0, 1  # places among the arguments of a captured drift or diffusion
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,66 +34,89 @@ class Layout:
     def unpack(self, z: Float[Array, "... d"]) -> tuple[PyTree, list[Array], PyTree]:
         first, second = self.state.size, self.state.size + self.unknowns.size
         return (
-            self.state.unpack(z[..., :first]),
-            self.unknowns.unpack(z[..., first:second]),
+            self.state.unpack(z if first == self.size else z[..., :first]),
+            self.unknowns.unpack(z[..., first:second]) if second > first else [],
             self.integrals.unpack(z[..., second:]),
         )
 
 
+class Callbacks(NamedTuple):
+    """Each takes two arguments of its own, and last the arrays and the blanks of `Args`."""
+
+    drift: Captured
+    diffusion: Captured | None
+    density: Captured
+    residual: Captured
+
+
 def find_layout(
-    problem: Problem, y: PyTree, args: Args, unknowns: list[Array], dtype: Any
-) -> Layout:
-    """Call each callback on an abstract state like `y`, and refuse what does not fit."""
-    state, parameters = Packing.of(y, dtype), Packing.of(unknowns, dtype)
+    problem: Problem, state: Packing, args: Args, unknowns: Packing, own: list[Any]
+) -> tuple[Layout, Callbacks]:
+    """Call each callback on an abstract state, and refuse what does not fit."""
     if state.size == 0:
         raise ValueError("The guess holds no numbers. It must be a state, such as jnp.zeros(d).")
-    found: list[Layout] = []
+    t, y, boundary = jax.ShapeDtypeStruct((), state.dtype), state.like(), problem.boundary
+    parameters = (like(args.arrays), args.interleave(unknowns.like(), own))
+    about = (
+        f"States are shaped like the guess, here {state.describe(state.shapes)}, and `args` is "
+        f"what was passed to the solve, here of type {args.kind}."
+    )
 
-    def look(state: Packing) -> None:
-        t, y = jnp.zeros((), dtype), state.unpack(jnp.zeros(state.size, dtype))
-        values = args.fill(parameters.unpack(jnp.zeros(parameters.size, dtype)))
-        fields = [_drift(problem, state, t, y, values)]
-        noise_dim = 0
-        if problem.diffusion is not None:
-            fields.append(state.conform(problem.diffusion(t, y, values), "`diffusion`"))
-            noise_dim = _noise_dim(problem, state, [g.shape for g in fields[1]])
-        integral = arrays_from_lists(problem.boundary.density(t, y, values))
-        integrals = Packing.of(integral, dtype)
-        times = problem.boundary.points()
-        ys = state.unpack(jnp.zeros((2 if times is None else len(times), state.size), dtype))
-        integral = integrals.unpack(jnp.zeros(integrals.size, dtype))
-        residuals = _residuals(problem.boundary.residual(integral, ys, values), dtype)
+    def trace(name: str, call: str, fn: Callable[..., Any], *first: Any, field: bool) -> Captured:
+        def callback(a: Any, b: Any, parameters: Any) -> Any:
+            value = fn(a, b, args.fill(parameters[1], parameters[0]))
+            return state.conform(value, name) if field else arrays_from_lists(value)
 
-        # A real guess for a complex problem is promoted: no imaginary part is ever dropped.
-        needed = tuple(
-            any(map(jnp.iscomplexobj, x)) for x in zip(jax.tree.leaves(y), *fields, strict=True)
-        )
-        complex_conditions = residuals.size > residuals.count == state.count + parameters.count
-        if complex_conditions and not any(needed + parameters.complex):
-            needed = (True,) * len(needed)
-        if needed != state.complex:
-            return look(dataclasses.replace(state, complex=needed))
-        _check_count(residuals, state, parameters)
-        found.append(Layout(state, parameters, integrals, noise_dim))
+        with explained(name, call, about):
+            if field:
+                require_arguments(name, fn, call)
+                return capture_repeatable(name, callback, *first, parameters, guard=STATE)
+            return capture(callback, *first, parameters, guard=STATE)
 
-    eqx.filter_eval_shape(lambda: look(state))
-    return found[0]
+    drift = trace("`drift`", "fn(t, y, args)", problem.drift, t, y, field=True)
+    _check_drift(state, tuple(x.shape for x in drift.shapes))
+    diffusion, noise_dim, fields = None, 0, [drift.shapes]
+    if problem.diffusion is not None:
+        diffusion = trace("`diffusion`", "fn(t, y, args)", problem.diffusion, t, y, field=True)
+        noise_dim = _noise_dim(problem, state, [g.shape for g in diffusion.shapes])
+        fields.append(diffusion.shapes)
+    density = trace("the integrand", "fn(t, y, args)", boundary.density, t, y, field=False)
+    integrals, times = Packing.of(density.shapes, state.dtype), boundary.points()
+    ys = state.like(2 if times is None else len(times))
+    call = getattr(boundary, "_call", "residual(integral, ys, args)")
+    require_arguments(
+        "The boundary function", hasattr(boundary, "_call") and getattr(boundary, "fn", None), call
+    )
+    residual = trace(
+        "the boundary function", call, boundary.residual, integrals.like(), ys, field=False
+    )
+    residuals = _residuals(residual.shapes, state.dtype)
+
+    # A real guess for a complex problem is promoted: no imaginary part is ever dropped.
+    needed = tuple(
+        any(jnp.issubdtype(x.dtype, jnp.complexfloating) for x in leaves)
+        for leaves in zip(jax.tree.leaves(y), *fields, strict=True)
+    )
+    complex_conditions = residuals.size > residuals.count == state.count + unknowns.count
+    if complex_conditions and not any(needed + unknowns.complex):
+        needed = (True,) * len(needed)
+    if needed != state.complex:
+        return find_layout(problem, dataclasses.replace(state, complex=needed), args, unknowns, own)
+    _check_count(residuals, state, unknowns)
+    layout = Layout(state, unknowns, integrals, noise_dim)
+    return layout, Callbacks(drift, diffusion, density, residual)
 
 
-def _drift(problem: Problem, state: Packing, t: Array, y: PyTree, args: PyTree) -> list[Array]:
-    leaves = state.conform(problem.drift(t, y, args), "`drift`")
-    shapes = tuple(x.shape for x in leaves)
+def _check_drift(state: Packing, shapes: tuple[tuple[int, ...], ...]) -> None:
     if shapes != state.shapes:
         raise ValueError(
             f"`drift` returned shape {state.describe(shapes)}, but the state (the guess) has shape "
             f"{state.describe(state.shapes)}. They must be equal: nothing is broadcast. The guess "
-            "is a single state, a function of t or a Solution."
+            "is a single state, a function of t, a Guess(ts, ys) or a Solution."
         )
-    return leaves
 
 
 def _residuals(returned: PyTree, dtype: Any) -> Packing:
-    returned = arrays_from_lists(returned)
     if any(x.dtype == bool for x in jax.tree.leaves(returned)):
         raise ValueError(
             "The boundary function returned booleans. Return residuals that must vanish: "

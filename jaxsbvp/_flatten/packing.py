@@ -9,18 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-
-def _is_number(x: Any) -> bool:
-    return isinstance(x, int | float | complex | np.number) or getattr(x, "ndim", None) == 0
-
-
-def _is_array_literal(x: Any) -> bool:
-    return isinstance(x, list) and bool(x) and all(_is_number(y) or _is_array_literal(y) for y in x)
-
-
-def arrays_from_lists(tree: PyTree) -> PyTree:
-    """Read lists of numbers as arrays, as NumPy does, and every other leaf as an array."""
-    return jax.tree.map(jnp.asarray, tree, is_leaf=_is_array_literal)
+from .._staging.control import namespace
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,10 +22,11 @@ class Packing:
     dtype: Any
 
     @classmethod
-    def of(cls, tree: PyTree, dtype: Any) -> "Packing":
+    def of(cls, tree: PyTree, dtype: Any, leading: int = 0) -> "Packing":
+        """Of a tree whose leaves may have that many `leading` axes."""
         leaves, structure = jax.tree.flatten(tree)
         is_complex = tuple(jnp.issubdtype(x.dtype, jnp.complexfloating) for x in leaves)
-        return cls(structure, tuple(x.shape for x in leaves), is_complex, dtype)
+        return cls(structure, tuple(x.shape[leading:] for x in leaves), is_complex, dtype)
 
     @property
     def count(self) -> int:
@@ -59,14 +49,30 @@ class Packing:
         pieces = [piece.astype(self.dtype) for piece in pieces]
         return jnp.concatenate(pieces) if pieces else jnp.zeros((0, *trailing), self.dtype)
 
+    def pack_many(self, tree: PyTree, leading: int) -> Float[Array, "... size"]:
+        """Flatten a tree whose leaves have that many `leading` axes."""
+        xp, pieces = namespace(tree), []
+        for leaf, is_complex in zip(jax.tree.leaves(tree), self.complex, strict=True):
+            leaf = leaf.reshape(*leaf.shape[:leading], math.prod(leaf.shape[leading:]))
+            pieces += [leaf.real, leaf.imag] if is_complex else [leaf]
+        return xp.concatenate([piece.astype(self.dtype) for piece in pieces], axis=-1)
+
+    def like(self, *leading: int) -> PyTree:
+        """The shapes and types of the leaves."""
+        types = [jnp.result_type(self.dtype, 1j if c else 1.0) for c in self.complex]
+        shapes = [(*leading, *shape) for shape in self.shapes]
+        return self.structure.unflatten(map(jax.ShapeDtypeStruct, shapes, types))
+
     def unpack(self, vector: Float[Array, "... size"]) -> PyTree:
         """Rebuild the tree, keeping any leading axes."""
         leaves, start = [], 0
         for shape, is_complex in zip(self.shapes, self.complex, strict=True):
             n = math.prod(shape)
-            leaf = vector[..., start : start + n]
+            leaf = vector if n == vector.shape[-1] else vector[..., start : start + n]
             if is_complex:
-                leaf = jax.lax.complex(leaf, vector[..., start + n : start + 2 * n])
+                imaginary = vector[..., start + n : start + 2 * n]
+                on_host = isinstance(leaf, np.ndarray)
+                leaf = leaf + 1j * imaginary if on_host else jax.lax.complex(leaf, imaginary)
             leaves.append(leaf.reshape(vector.shape[:-1] + shape))
             start += n * (1 + is_complex)
         return self.structure.unflatten(leaves)

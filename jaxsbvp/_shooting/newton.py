@@ -3,245 +3,244 @@
 P. Deuflhard, Newton Methods for Nonlinear Problems, Springer 2004, section 3.3.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from . import blocks, elimination
-from .blocks import Lanes, Vector
-from .elimination import Bases, Factors, Matrices, Vectors
-from .lockstep import batch_max
-from .mesh import Mesh
-from .scaling import Scales, measure_scales, relative
+from .._linear import blocks
+from .._linear.blocks import Lanes, Matrix, Vector, Vectors
+from .._linear.correction import Correction, correct
+from .._linear.elimination import Factors, factorise
+from .._linear.lockstep import any_lane
+from .._linear.mesh import Mesh
+from .._linear.scaling import Scales, measure_scales, relative
+from .._linear.walk import Heading
+from .._staging.control import namespace, repeat, when
+from .._staging.kernel import kernel
 from .sweep import Equations, Linearisation, linearise
-from .system import at, put
-from .tolerance import Tolerance, residual_error, significant
-from .walk import Heading, steer
+from .tolerance import NEGLIGIBLE, Tolerance, residual_error, significant
 
 
 class Limits(NamedTuple):
-    """How hard each lane tries.
+    """How hard to try.
 
-    A `bold` lane has other tries to fall back on. It takes longer steps than the worst-case
-    estimate allows, and stops one sweep early when the rate of convergence promises enough.
-    Steps damped to `leap` or less are taken whenever they are finite, monotone or not. That
-    crosses the places where the Jacobian is singular, at which careful damping stalls. `walk` is
-    the sense in which to set out on a walk, or 0.
+    A `bold` try has others to fall back on. It takes longer steps than the worst-case estimate
+    allows, and leaves the last steps to the old Jacobian when that promises to be quick. Steps
+    damped to `leap` or less are taken whenever they are finite, monotone or not. That crosses
+    the places where the Jacobian is singular, at which careful damping stalls. `walk` is the
+    sense in which to set out on a walk, or 0.
     """
 
-    max_steps: Int[Array, " lanes"]
-    min_damping: Lanes
-    leap: Lanes
-    walk: Lanes
-    bold: Bool[Array, " lanes"]
+    max_steps: Int[Array, " #lanes"] | int = 40
+    min_damping: Array | float = 1e-4
+    leap: Array | float = 0.0
+    walk: Array | float | None = 0.0
+    bold: Array | bool = False
 
 
-class Workspace(NamedTuple):
-    """Buffers with a row per grid point, of which only the rows at stops are ever touched.
-
-    They pass from one chunk to the next, since clearing them would cost as much as a sweep.
-    """
-
-    G: Matrices
-    trial_G: Matrices
-    bases: Bases
-    r: Vectors
-    trial_r: Vectors
-    correction: Vectors
-    simplified: Vectors
-    scratch: Vectors
-
-    @classmethod
-    def allocate(cls, points: int, d: int, lanes: int, dtype: Any) -> "Workspace":
-        m, v = jnp.zeros((points, d, d, lanes), dtype), jnp.zeros((points, d, lanes), dtype)
-        return cls(m, m, Bases(m, m, m), v, v, v, v, v)
-
-
-class Iterate(NamedTuple):
-    """The last accepted point of each lane, with its linearisation and Newton correction."""
+class Point(NamedTuple):
+    """The last accepted iterate of each lane, with its linearisation."""
 
     starts: Vectors
-    work: Workspace
+    r: Vectors
     B: Float[Array, "anchors d d lanes"]
     b: Vector
-    closing: blocks.Matrix
     scales: Scales
-    length: Vector  # the root mean square of the correction, by component
-    heading: Heading
+    factors: Factors
+    weights: Matrix  # the sum of `abs(B)` over the anchors
+
+
+class Status(NamedTuple):
     damping: Lanes  # for the next trial; 0 before the first sweep
     steps: Int[Array, " lanes"]
-    follow: Bool[Array, ""]  # whether the next sweep is linearised about the guess
     finite: Bool[Array, " lanes"]  # whether any point could be evaluated
     moved: Bool[Array, " lanes"]  # whether any step was accepted
     converged: Bool[Array, " lanes"]
+    closing_in: Bool[Array, " lanes"]  # not converged, but left to the old Jacobian
     running: Bool[Array, " lanes"]
 
-    @property
-    def factors(self) -> Factors:
-        return Factors(self.work.G, self.work.bases, self.closing, self.scales.unit)
+
+class Iterate(NamedTuple):
+    point: Point
+    correction: Correction
+    heading: Heading | None
+    status: Status
+    trial: Vectors  # where to sweep from next
+    shortfall: Lanes  # the share of the correction that the trial leaves out
+
+
+class _Test(NamedTuple):
+    """The natural monotonicity test of a trial. The sizes are in the norm that `weight` sets."""
+
+    accepted: Bool[Array, " lanes"]
+    finite: Bool[Array, " lanes"]
+    weight: Vector
+    full: Lanes  # the correction that led to it
+    remaining: Lanes  # what the old Jacobian would still correct
+    surprise: Lanes  # how far that is from what a linear problem would leave
+    near: Bool[Array, " lanes"]  # whether the residuals are small too
 
 
 def iterate(
     equations: Equations,
+    mesh: Mesh,
     starts: Vectors,
-    work: Workspace,
     active: Bool[Array, " lanes"],
     tolerance: Tolerance,
     limits: Limits,
-    global_start: Bool[Array, ""] | None,
-    stragglers: Int[Array, ""] | int,
+    first: tuple[Array | bool, Linearisation] | None,
 ) -> Iterate:
     """Iterate until every active lane has converged, stalled or used up its steps.
 
-    With `global_start`, the first step is that of Newton's method on the whole grid, which reads
-    `starts` between the shooting points too. So it is the shape of a guess that picks the
-    solution, even if its components disagree, as when a slope is left at zero. `None` is
-    false, and saves compiling that step.
-
-    Up to `stragglers` lanes may be left running. They are about to take a full step, so a new
-    call from their iterates goes on exactly as this one would have.
+    `first` may hold a linearisation about `starts`, and whether to use it.
     """
-    about = None if global_start is None else blocks.split(starts, 1)
-    mesh, anchors = equations.mesh, equations.system.anchors
-    eps = float(jnp.finfo(starts.dtype).eps)
+    state, floor, limits = _begin(mesh, starts, equations.guess, active, limits)
+
+    def turn(carry: tuple[Iterate, Array | bool]) -> tuple[Iterate, Array | bool]:
+        state, ready = carry
+
+        def sweep() -> Linearisation:
+            return linearise(equations, mesh, state.trial)
+
+        trial = sweep() if first is None else when(ready, lambda: first[1], sweep)
+        return _update(mesh, state, trial, floor, tolerance, limits), False
+
+    initial = (state, first is not None and first[0])
+    return repeat(lambda carry: any_lane(carry[0].status.running), turn, initial)[0]
+
+
+def _update(
+    mesh: Mesh,
+    old: Iterate,
+    trial: Linearisation,
+    floor: Vector,
+    tolerance: Tolerance,
+    limits: Limits,
+) -> Iterate:
+    """Test the trial, move there if it passes, and choose the next."""
+    xp = namespace(trial)
+    expected = (old.shortfall, old.correction.x)
+    simplified, _ = correct(mesh, old.point.factors, trial.r, trial.b, expected, None)
+    point, test = _accept(mesh, old, trial, simplified, floor, tolerance, limits)
+    # A lane that rejected its trial gets the same factors and correction again.
+    expected = (xp.ones(old.shortfall.shape, old.shortfall.dtype), simplified.x)
+    correction, heading = correct(mesh, point.factors, point.r, point.b, expected, old.heading)
+    onward = _advance(point.starts, point.scales, correction, old.status, test, tolerance, limits)
+    return Iterate(point, correction, heading, *onward)
+
+
+@kernel
+def _begin(
+    mesh: Mesh, starts: Vectors, guess: Vectors, active: Array, limits: Limits
+) -> tuple[Iterate, Vector, Limits]:
+    zero, no, blank = jnp.zeros_like(starts[0]), jnp.zeros_like(active), jnp.zeros_like(starts)
+    block = jnp.zeros((len(zero), *zero.shape), zero.dtype)
+    G, B = (jnp.zeros((len(x), *block.shape), zero.dtype) for x in (starts, mesh.slots.anchors))
+    factors = Factors(G, G, G, G, block, zero)
+    point = Point(starts, blank, B, zero, Scales(zero, zero, zero), factors, block)
+    status = Status(zero[0], jnp.zeros(no.shape, np.int32), no, no, no, no, active)
+    heading = None if limits.walk is None else Heading(zero, zero[0] + limits.walk)
+    state = Iterate(point, Correction(blank, zero, zero, zero), heading, status, starts, zero[0])
+
+    def higher(n: Array, peak: Vector) -> Vector:
+        counts = blocks.at(mesh.nodes, n) | blocks.at(mesh.slots.lookouts, n)
+        return blocks.where(counts, jnp.maximum(peak, jnp.abs(blocks.at(guess, n))), peak)
+
     # Without a floor, a solution that is zero could never be met to a relative tolerance.
-    floor = eps**2 * jnp.max(jnp.abs(equations.guess), axis=0)
+    return state, float(jnp.finfo(zero.dtype).eps) ** 2 * mesh.each_stop(higher, zero), limits
 
-    def turn(old: Iterate) -> Iterate:
-        work, damping, first = old.work, old.damping, old.damping == 0
 
-        def start(n: Array) -> Vector:
-            return at(old.starts, n) + blocks.where(
-                ~first, damping[None] * at(work.correction, n), 0
-            )
-
-        trial = linearise(equations, start, work.trial_G, work.trial_r, about, old.follow)
-        scratch, simplified = elimination.solve(
-            mesh, old.factors, trial.r, trial.b, work.scratch, work.simplified
-        )
-
-        # The natural monotonicity test: would the old Jacobian correct the trial by less?
-        def against_prediction(n: Array) -> list[Vector]:
-            return [
-                at(simplified, n),
-                at(simplified, n) - (1 - damping)[None] * at(work.correction, n),
-            ]
-
-        lengths, _ = _measure(mesh, against_prediction, old.scales.unit)
-        weight = jnp.maximum(significant(old.scales, tolerance), old.length)
-        full, remaining, surprise = (_norm(x, weight) for x in (old.length, *lengths))
-        finite = _is_finite(trial)
-        contracts = (remaining < full) | (remaining <= tolerance.rtol)
-        accept = old.running & finite & (contracts | (damping <= limits.leap))
-
-        def commit(n: Array, kept: Any) -> Any:
-            starts, G, r = at(kept, n)
-            moved = starts + blocks.where(~first, damping[None] * at(work.correction, n), 0)
-            return put(kept, n, blocks.where(accept, (moved, *at(trial[:2], n)), (starts, G, r)))
-
-        starts, G, r = mesh.each_stop(commit, (old.starts, work.G, work.r))
-        scales = measure_scales(jnp.maximum(trial.peak, floor), trial.reach)
-        B, b, scales = blocks.where(accept, (trial.B, trial.b, scales), (old.B, old.b, old.scales))
-        # A lane that rejected its trial gets the same factors and correction again.
-        factors = elimination.factorise(mesh, G, B, anchors, scales.unit, work.bases)
-        scratch, z = elimination.eliminate(mesh, factors, r, b, scratch)
-        z, heading = steer(z, factors.closing, mesh.sizes, old.heading)
-        correction = elimination.substitute(mesh, factors, scratch, z, work.correction)
-
-        def against_simplified(n: Array) -> list[Vector]:
-            return [at(correction, n), at(correction, n) - at(simplified, n)]
-
-        (length, change), (largest, _) = _measure(mesh, against_simplified, scales.unit)
-        error = relative(largest, tolerance.of(significant(scales, tolerance)))
-        rate = _norm(length, weight) / full
-        error *= jnp.where(limits.bold & (damping == 1) & (rate < 0.1), rate, 1)
-        # The residuals are checked in full afterwards. Here they only keep a lane going whose
-        # correction is small because its segments are steep.
-        near = residual_error(trial.gap, b, B, tolerance.of(scales.size)) ** 2 * tolerance.rtol
-        converged = accept & (error <= 1) & (near <= 1)
-
-        predicted = damping / rate * remaining / _norm(change, weight)
-        predicted *= jnp.where(limits.bold, 4, 1)
-        corrected = jnp.clip(damping**2 * full / (2 * surprise), damping / 10, damping / 2)
-        damping = jnp.where(
-            accept,
-            # 0/0 on a linear problem, where a full step is right.
-            jnp.where(first | ~(predicted < 1), 1, jnp.maximum(predicted, damping / 10)),
-            jnp.where(finite & jnp.isfinite(corrected), corrected, damping / 4),
-        )
-        damping = jnp.where(finite, jnp.maximum(damping, limits.leap), damping)
-        steps = old.steps + (old.running & ~first).astype(jnp.int32)
-        hopeful = (
-            jnp.isfinite(length).all(0)
-            & (damping >= limits.min_damping)
-            & (steps < limits.max_steps)
-        )
-        return Iterate(
-            starts,
-            Workspace(G, trial.G, factors.bases, r, trial.r, correction, simplified, scratch),
-            B,
-            b,
-            factors.closing,
-            scales,
-            length,
-            heading,
-            damping,
-            steps,
-            follow=jnp.array(False),
-            finite=old.finite | accept,
-            moved=old.moved | accept & ~first,
-            converged=old.converged | converged,
-            running=old.running & hopeful & ~converged,
-        )
-
-    zero, no = jnp.zeros_like(starts[0]), jnp.zeros_like(active)
-    block = jnp.zeros_like(work.G[0])
-    initial = Iterate(
-        starts,
-        work,
-        B=jnp.zeros((len(anchors), *block.shape), block.dtype),
-        b=zero,
-        closing=block,
-        scales=Scales(zero, zero, zero),
-        length=zero,
-        heading=Heading(zero, limits.walk),
-        damping=zero[0],
-        steps=jnp.zeros(active.shape, jnp.int32),
-        follow=jnp.array(False) if global_start is None else global_start,
-        finite=no,
-        moved=no,
-        converged=no,
-        running=active,
+@kernel
+def _accept(
+    mesh: Mesh,
+    old: Iterate,
+    trial: Linearisation,
+    simplified: Correction,
+    floor: Vector,
+    tolerance: Tolerance,
+    limits: Limits,
+) -> tuple[Point, _Test]:
+    """Accept a trial if the old Jacobian would correct it by less."""
+    point, length = old.point, old.correction.length
+    weight = blocks.settled(jnp.maximum(significant(point.scales, tolerance), length))
+    full, remaining, surprise = (
+        norm(x, weight) for x in (length, simplified.length, simplified.distance)
     )
-
-    def unfinished(state: Iterate) -> Array:
-        restartable = state.moved & (state.damping == 1)
-        return batch_max(jnp.sum(state.running * jnp.where(restartable, 1, len(no)))) > stragglers
-
-    return jax.lax.while_loop(unfinished, turn, initial)
-
-
-def _measure(mesh: Mesh, vectors: Any, unit: Vector) -> tuple[list[Vector], list[Vector]]:
-    """The root mean square and the maximum of two node values, component by component."""
-
-    def add(n: Array, carry: Any) -> Any:
-        squares, peaks = carry
-        xs = vectors(n)
-        return (
-            [s + (x / unit) ** 2 for s, x in zip(squares, xs, strict=True)],
-            [jnp.maximum(p, jnp.abs(x)) for p, x in zip(peaks, xs, strict=True)],
-        )
-
-    zeros = [jnp.zeros_like(unit)] * 2
-    squares, peaks = mesh.each_stop(add, (zeros, zeros))
-    return [unit * jnp.sqrt(s / mesh.sizes[None].astype(s.dtype)) for s in squares], peaks
+    weights = blocks.absolute_sum(trial.B)
+    rows = blocks.total(weights + trial.reach, 1) + jnp.abs(trial.b) + trial.gap + trial.peak
+    finite = jnp.isfinite(blocks.total(rows))
+    contracts = (remaining < full) | (remaining <= tolerance.rtol)
+    accepted = old.status.running & finite & (contracts | (old.status.damping <= limits.leap))
+    scales = measure_scales(jnp.maximum(trial.peak, floor), trial.reach)
+    # The residuals are checked in full afterwards. Here they only keep a lane going whose
+    # correction is small because its segments are steep.
+    residual = residual_error(trial.gap, trial.b, weights, tolerance.of(scales.size))
+    near = residual * residual * tolerance.rtol <= 1
+    *kept, G, weights = blocks.where(
+        blocks.settled(accepted),
+        (old.trial, trial.r, trial.B, trial.b, scales, trial.G, weights),
+        (*point[:5], point.factors.G, point.weights),
+    )
+    point = Point(*kept, factorise(mesh, G, kept[2], kept[4].unit), weights)  # pyright: ignore
+    return point, _Test(accepted, finite, weight, full, remaining, surprise, near)
 
 
-def _norm(length: Vector, weight: Vector) -> Lanes:
-    return jnp.sqrt(jnp.sum(jnp.where(weight > 0, length / weight, 0) ** 2, axis=0))
+@kernel
+def _advance(
+    starts: Vectors,
+    scales: Scales,
+    correction: Correction,
+    old: Status,
+    test: _Test,
+    tolerance: Tolerance,
+    limits: Limits,
+) -> tuple[Status, Vectors, Lanes]:
+    first, full_step = old.damping == 0, limits.bold & test.accepted & (old.damping == 1)
+    length, change = (norm(x, test.weight) for x in (correction.length, correction.distance))
+    rate = length / test.full
+    error = relative(correction.largest, tolerance.of(significant(scales, tolerance)))
+    converged = test.accepted & test.near & (error <= 1)
+    steps = old.steps + (old.running & ~first)
+    # The Jacobian moved by `change / length` over the last step, and the rest is `rate` as far.
+    contraction = rate * jnp.maximum(2 * rate, change / length)
+    quick = (rate < 0.25) & (
+        error * contraction ** _sweeps_a_jacobian(len(scales.size)) < NEGLIGIBLE
+    )
+    quick &= error * tolerance.rtol < 0.1  # or the scales, which go with the factors, would be off
+    closing_in = full_step & ~converged & quick & (steps < limits.max_steps)
+    damping = blocks.settled(_next_damping(old.damping, test, rate, change, limits))
+    hopeful = jnp.isfinite(blocks.total(correction.length)) & (damping >= limits.min_damping)
+    status = Status(
+        damping,
+        steps,
+        finite=old.finite | test.accepted,
+        moved=old.moved | test.accepted & ~first,
+        converged=old.converged | converged,
+        closing_in=old.closing_in | closing_in,
+        running=old.running & hopeful & (steps < limits.max_steps) & ~converged & ~closing_in,
+    )
+    return status, starts + damping[None, None] * correction.x, 1 - damping
 
 
-def _is_finite(trial: Linearisation) -> Bool[Array, " lanes"]:
-    return jnp.isfinite(jnp.concatenate([x.reshape(-1, x.shape[-1]) for x in trial[2:]])).all(0)
+def _sweeps_a_jacobian(d: int) -> int:
+    """How many steps on the old factors cost no more than one on new ones."""
+    return min(max(d, 2), 6)
+
+
+def _next_damping(last: Lanes, test: _Test, rate: Lanes, change: Lanes, limits: Limits) -> Lanes:
+    predicted = last / rate * test.remaining / change * jnp.where(limits.bold, 4, 1)
+    corrected = jnp.clip(last * last * test.full / (2 * test.surprise), last / 10, last / 2)
+    damping = jnp.where(
+        test.accepted,
+        # 0/0 on a linear problem, where a full step is right.
+        jnp.where((last == 0) | ~(predicted < 1), 1, jnp.maximum(predicted, last / 10)),
+        jnp.where(test.finite & jnp.isfinite(corrected), corrected, last / 4),
+    )
+    return jnp.where(test.finite, jnp.maximum(damping, limits.leap), damping)
+
+
+def norm(length: Vector, weight: Vector) -> Lanes:
+    ratio = jnp.where(weight > 0, length / weight, 0)
+    return blocks.settled(jnp.sqrt(blocks.total(ratio * ratio)))

@@ -7,15 +7,16 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._arrays import as_float, concrete, whole_number
 from .._levy import Increment
-from . import blocks
-from .blocks import Parts
-from .mesh import spread
-from .system import System, at
+from .._linear import blocks
+from .._staging.control import namespace
+from .survey import allowed_growth
+from .system import Own, State, System
 
 Mask = Bool[Array, " points"]
 Threshold = ArrayLike | Callable[[Array], ArrayLike] | None
@@ -25,8 +26,10 @@ class Track(eqx.Module):
     """One path, as a segmentation sees it."""
 
     system: System
+    stepper: Any
     increments: Increment
-    reference: Parts  # the approximation to place the points along, at every grid point
+    own: Own
+    reference: Float[Array, "points d"]  # the approximation to place the points along
     denser: Bool[Array, ""]  # whether the points placed last time were too few
 
     @property
@@ -39,7 +42,12 @@ class Track(eqx.Module):
 
     @property
     def ys(self) -> PyTree:
-        return jax.vmap(self.system.state)(self.reference)
+        return jax.vmap(self.system.equation.state)(self.reference)
+
+    def step(self, n: Array, y: State, increment: Increment, **off: bool) -> State:
+        """From grid point `n` to the next, perhaps with `drift=False` or `noise=False`."""
+        t, h = self.ts[n], self.ts[n + 1] - self.ts[n]
+        return self.system.equation.step(self.stepper, t, h, y, increment, self.own, **off)
 
     def scan(self, rule: Callable[..., tuple[Any, Array]], carry: Any, xs: PyTree = None) -> Array:
         """Scan `rule(carry, n, increment, xs[n], whether n + 1 must be cut)` over steps."""
@@ -91,30 +99,28 @@ class GrowthBound(AbstractSegmentation):
         _require_above("GrowthBound's `limit`", self.limit, 1)
 
     def place(self, track: Track) -> Mask:
-        default = 3 if track.ts.dtype == jnp.float64 else 2.5
-        limit = jnp.asarray(default if self.limit is None else self.limit, track.ts.dtype)
-        limit = jnp.where(track.denser, jnp.sqrt(limit), limit)
-        identity = blocks.split_matrix(blocks.identity(blocks.join(at(track.reference, 0))))
-        bounds = limit**0.5, limit**0.75, limit
+        # The solver gets these points from `survey`. This serves rules that build on this one.
+        limit = jnp.asarray(growth_limit(self, track.ts.dtype, track.denser))
+        identity = blocks.identity(track.reference[0])
 
-        def rule(carry: Any, n: Array, increment: Increment, y: Parts, forced: Array) -> Any:
+        def rule(carry: Any, n: Array, increment: Increment, y: State, forced: Array) -> Any:
             jacobian, begin = carry
-            _, jacobian = blocks.push(lambda y: track.system.step(n, y, increment), y, jacobian)
-            growth, end = blocks.growth(jacobian), n + 1
-            # Cut early if the limit would be passed before the next index with more trailing
-            # zeros. The paths of a batch then share most of their points.
-            ahead, behind = jnp.minimum(end & -end, len(track.dW) - end), end - begin
-            bound = jnp.where(
-                behind < 3 * ahead, bounds[0], jnp.where(behind < 16 * ahead, *bounds[1:])
-            )
-            cut = forced | ~(growth <= bound)
+            _, jacobian = blocks.push(lambda y: track.step(n, y, increment), y, jacobian)
+            growth = blocks.growth(jacobian)
+            cut = forced | ~(growth <= allowed_growth(limit, begin, n + 1, len(track.dW)))
             verdict = cut.astype(jnp.int8) + (~(growth <= limit**2)).astype(jnp.int8)
-            return blocks.where(cut, (identity, end), (jacobian, begin)), verdict
+            return blocks.where(cut, (identity, n + 1), (jacobian, begin)), verdict
 
-        before = jax.tree.map(lambda x: x[:-1], track.reference)
-        verdicts = track.scan(rule, (identity, jnp.array(0)), before)
+        verdicts = track.scan(rule, (identity, jnp.array(0)), track.reference[:-1])
         # A step that overshoots by far, or overflows, gets a segment to itself.
         return jnp.pad(verdicts > 0, (1, 0)) | jnp.pad(verdicts > 1, (0, 1))
+
+
+def growth_limit(rule: GrowthBound, dtype: Any, denser: Any) -> Any:
+    xp = namespace(rule, denser)
+    default = 3 if dtype == jnp.float64 else 2.5
+    limit = xp.asarray(default if rule.limit is None else rule.limit, dtype)
+    return xp.where(denser, xp.sqrt(limit), limit)
 
 
 class StopLoss(AbstractSegmentation):
@@ -145,29 +151,21 @@ class StopLoss(AbstractSegmentation):
             raise TypeError("`norm` is a function of the state, or an order such as 2 or jnp.inf.")
 
     def place(self, track: Track) -> Mask:
-        system = track.system
+        tests = ((self.alpha, {"noise": False}), (self.beta, {"drift": False}))
+        state = track.system.equation.state
 
-        def nothing(t: Array, y: Parts, *_: Array) -> Parts:
-            return jax.tree.map(jnp.zeros_like, y)
-
-        tests = (
-            (self.alpha, eqx.tree_at(lambda s: s.noise, system, nothing)),
-            (self.beta, eqx.tree_at(lambda s: s.drift, system, nothing)),
-        )
-
-        def rule(probes: Any, n: Array, increment: Increment, theta: Parts, cut: Array) -> Any:
+        def rule(probes: Any, n: Array, increment: Increment, theta: State, cut: Array) -> Any:
             moved = []
-            for (threshold, part), probe in zip(tests, probes, strict=True):
+            for (threshold, off), probe in zip(tests, probes, strict=True):
                 if threshold is not None:
-                    probe = part.step(n, probe, increment)
+                    probe = track.step(n, probe, increment, **off)
                     factor = threshold(track.ts[n + 1]) if callable(threshold) else threshold
-                    size, allowed = (self._size(system.state(y)) for y in (probe, theta))
+                    size, allowed = (self._size(state(y)) for y in (probe, theta))
                     cut |= ~(size < factor * allowed)
                 moved.append(probe)
             return blocks.where(cut, [theta, theta], moved), cut
 
-        after = jax.tree.map(lambda x: x[1:], track.reference)
-        return jnp.pad(track.scan(rule, [at(track.reference, 0)] * 2, after), (1, 0))
+        return jnp.pad(track.scan(rule, [track.reference[0]] * 2, track.reference[1:]), (1, 0))
 
     def _size(self, y: PyTree) -> Any:
         if callable(self.norm):
@@ -207,7 +205,9 @@ class Uniform(AbstractSegmentation):
     segments: int = eqx.field(static=True, converter=lambda n: whole_number("segments", n))
 
     def place(self, track: Track) -> Mask:
-        return spread(len(track.ts), self.segments)
+        steps = len(track.dW)
+        indices = np.linspace(0, steps, min(self.segments, steps) + 1).round().astype(int)
+        return jnp.asarray(np.bincount(indices) > 0)
 
 
 def _require_above(name: str, value: Any, bound: float) -> None:

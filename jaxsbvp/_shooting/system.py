@@ -1,54 +1,67 @@
 """The flat problem that the core solves."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
-import equinox as eqx
 import jax
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._levy import Increment
-from .._steppers.base import AbstractStepper, Drift, Noise
-from .blocks import Parts
+from .._linear import blocks
+from .._linear.blocks import Parts, Vector, at
+from .._staging.scalars import entrywise
+
+State = Float[Array, " d"]
+Own = list[Array]  # the parameters that differ from path to path
 
 
-class System(eqx.Module):
-    """A real Stratonovich multi-point problem in d variables, discretised on a grid.
+class Equation(Protocol):
+    """Real equations and conditions for one path, as a PyTree of all that they depend on."""
 
-    The functions act on one path. Every array they depend on is a leaf of this module, so
-    differentiating with respect to it covers `args` and closures alike.
-    """
+    def step(
+        self, stepper: Any, t: Array, h: Array, y: State, increment: Increment, own: Own, **off: Any
+    ) -> State: ...
 
-    drift: Drift
-    noise: Noise
-    boundary: Callable[[Float[Array, "anchors d"]], Float[Array, " d"]]
-    stepper: AbstractStepper
-    ts: Float[Array, " points"]
-    anchors: Int[Array, " anchors"]  # the grid indices at which `boundary` reads the state
-    state: Callable[[Parts], PyTree] = eqx.field(static=True)  # back to the user's terms
+    def boundary(self, ys: Float[Array, "anchors d"], own: Own, exact: bool = True) -> State: ...
 
-    def step(self, n: Array, y: Parts, increment: Increment) -> Parts:
-        """The state at grid point `n + 1`, from that at `n`."""
-        t = at(self.ts, n)
-        return self.stepper.step(self.drift, self.noise, t, at(self.ts, n + 1) - t, y, increment)
+    def state(self, y: State) -> PyTree: ...
 
-    def boundary_jacobian(self, anchored: Float[Array, "anchors d"]) -> Float[Array, "anchors d d"]:
+
+class Paths(NamedTuple):
+    """What sets paths apart. The path axis is first in a batch, and last in a chunk."""
+
+    increments: Increment
+    own: Own
+
+
+class System(NamedTuple):
+    """An equation on a grid. Differentiating with respect to it covers `args` and closures."""
+
+    equation: Equation
+    advance: Callable[..., State]  # a PyTree too, called as `(equation, t, h, y, increment, own)`
+    ts: Float[Array, " points"]  # the last time may be repeated, to fill a standard size
+    steps: Int[Array, ""]  # without those repeats
+    anchors: Int[Array, " anchors"]  # the grid indices at which the conditions read the state
+
+    def step(self, t: Array, h: Array, y: Parts, increment: Increment, own: Own) -> Parts:
+        """One step of one path."""
+
+        def advance(t: Array, h: Array, y: Parts, increment: Increment, own: Own) -> Parts:
+            return blocks.split(self.advance(self.equation, t, h, blocks.join(y), increment, own))
+
+        return (entrywise(advance) if isinstance(y, tuple) else advance)(t, h, y, increment, own)
+
+    def stepping(self, paths: Paths, n: Array) -> Callable[[Parts], Parts]:
+        """The step from grid point `n`, for a chunk."""
+        t, increment = at((self.ts, paths.increments), n)
+        h, step = at(self.ts, n + 1) - t, jax.vmap(self.step, (None, None, -1, -1, -1), -1)
+        return lambda y: step(t, h, y, increment, paths.own)
+
+    def misfit(self, ys: Float[Array, "anchors d lanes"], own: Own, exact: bool) -> Vector:
+        return jax.vmap(lambda ys, own: self.equation.boundary(ys, own, exact), -1, -1)(ys, own)
+
+    def boundary_jacobian(self, ys: Array, own: Own) -> Float[Array, "anchors d d lanes"]:
         # Reverse mode takes d passes, however many switching points there are.
-        return jax.jacrev(self.boundary)(anchored).swapaxes(0, 1)
-
-
-def at(series: PyTree, n: Array | int) -> PyTree:
-    """Row `n` of each array, without the wrap-around arithmetic of NumPy indexing."""
-    return jax.tree.map(
-        lambda x: jax.lax.dynamic_index_in_dim(x, n, 0, False, allow_negative_indices=False), series
-    )
-
-
-def put(series: PyTree, n: Array | int, rows: PyTree) -> PyTree:
-    """Replace row `n` of each array, which XLA does in place inside a loop."""
-    return jax.tree.map(
-        lambda x, row: jax.lax.dynamic_update_index_in_dim(
-            x, row, n, 0, allow_negative_indices=False
-        ),
-        series,
-        rows,
-    )
+        jacobian = jax.jacfwd if len(ys) <= 2 and blocks.is_small(ys.shape[1]) else jax.jacrev
+        one_path = jacobian(lambda ys, own: self.equation.boundary(ys, own, False))
+        return jax.vmap(one_path, -1, -1)(ys, own).swapaxes(0, 1)

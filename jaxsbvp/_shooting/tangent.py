@@ -2,116 +2,143 @@
 
     x[n + 1] = A[n] x[n] + rho[n],        sum_j B[j] x[anchors[j]] + beta = 0
 
-Either is two passes over the grid, with the block elimination in between.
+`A[n]` is the Jacobian of step n along the solution. Either problem is two passes over the grid,
+with the block elimination in between.
 """
 
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool
 
-from . import blocks, elimination
-from .blocks import Vector, matmul, matvec, rmatvec
-from .elimination import Bases, Factors, Matrices, Vectors
-from .mesh import Mesh, make_mesh
-from .scaling import measure_scales
-from .system import at, put
+from .._linear import blocks, elimination
+from .._linear.blocks import Matrices, Vector, Vectors, at, put
+from .._linear.elimination import Factors
+from .._linear.mesh import Mesh, make_mesh, make_slots
+from .._linear.scaling import measure_scales
+from .._staging.kernel import fused
+from .sweep import Equations, linearise, take_steps
+from .system import Paths, System
 
-Steps = Float[Array, "steps d lanes"]
+
+class Solved(NamedTuple):
+    """A chunk of solutions, with what they solve."""
+
+    system: System
+    paths: Paths
+    ys: Vectors
+
+    def every_step(self) -> Vectors:
+        """Each state but the last, stepped once. The steps are independent, so this is no loop."""
+        step = jax.vmap(
+            jax.vmap(self.system.step, (None, None, -1, -1, -1), -1), (0, 0, 0, 0, None)
+        )
+        ts, ys = self.system.ts, blocks.split(self.ys[:-1], 1)
+        return blocks.join(step(ts[:-1], jnp.diff(ts), ys, *self.paths), 1)
+
+    def residuals(self) -> Vectors:
+        """What the steps miss by, then the conditions in the last row."""
+        misfit = self.system.misfit(self.ys[self.system.anchors], self.paths.own, False)
+        return jnp.concatenate([self.every_step() - self.ys[1:], misfit[None]])
 
 
 def solve_linearised(
-    A: Float[Array, "steps d d lanes"],
-    B: Float[Array, "anchors d d lanes"],
-    anchors: Int[Array, " anchors"],
-    nodes: Bool[Array, "points lanes"],
-    active: Bool[Array, " lanes"],
-    ys: Vectors,
-    rho: Steps,
-    beta: Vector,
+    solved: Solved, nodes: Bool[Array, "points lanes"], active: Array, rhs: Vectors
 ) -> Vectors:
-    """Solve for `x`, differentiably and transposably. `ys` only sets the scales."""
-    mesh = make_mesh(nodes, active)
-    frozen_A, frozen_B, ys = jax.lax.stop_gradient((A, B, ys))
-    factors = _factorise(mesh, frozen_A, frozen_B, anchors, ys)
-
-    def pack(rho: Steps, beta: Vector) -> Vectors:
-        return jnp.concatenate([rho, beta[None]])
+    """Solve for `x`, differentiably and transposably. `rhs` holds `rho`, then `beta`."""
+    frozen = jax.lax.stop_gradient(solved)
+    system, points = frozen.system, len(nodes)
+    slots = make_slots(jnp.int32(points - 1), system.anchors, 1, points, False)
+    mesh = _make_mesh(slots, nodes | slots.forced[:, None], active)
+    none = jnp.zeros(len(active), rhs.dtype)
+    sweep = linearise(Equations(system, frozen.paths, frozen.ys, none, np.False_), mesh, frozen.ys)  # pyright: ignore
+    factors = _factorise(mesh, sweep.G, sweep.B, sweep.peak, sweep.reach)
 
     def operator(x: Vectors) -> Vectors:
-        conditions = jax.vmap(matvec)(B, x[anchors]).sum(0)
-        return pack(x[1:] - jax.vmap(matvec)(A, x[:-1]), -conditions)
+        return -jax.jvp(lambda ys: solved._replace(ys=ys).residuals(), (solved.ys,), (x,))[1]
 
     return jax.lax.custom_linear_solve(
         operator,
-        pack(rho, beta),
-        lambda _, rhs: _solve(mesh, frozen_A, factors, rhs),
-        lambda _, x_bar: _solve_transposed(mesh, frozen_A, factors, x_bar),
+        rhs,
+        lambda _, rhs: _solve(frozen, mesh, factors, rhs),
+        lambda _, x_bar: _solve_transposed(frozen, mesh, factors, x_bar),
     )
 
 
-def _factorise(mesh: Mesh, A: Array, B: Array, anchors: Array, ys: Vectors) -> Factors:
-    identity = blocks.identity(ys[0])
+_make_mesh = fused(make_mesh)
+
+
+@fused
+def _factorise(mesh: Mesh, G: Matrices, B: Array, peak: Vector, reach: Array) -> Factors:
+    return elimination.factorise(mesh, G, B, measure_scales(peak, reach).unit)
+
+
+def _state(solved: Solved, n: Array) -> tuple[Any, blocks.Parts]:
+    return solved.system.stepping(solved.paths, n), blocks.split(at(solved.ys, n))
+
+
+def _add(parts: blocks.Parts, series: Vectors, n: Array) -> blocks.Parts:
+    return jax.tree.map(jnp.add, parts, blocks.split(at(series, n)))
+
+
+def _solve(solved: Solved, mesh: Mesh, factors: Factors, rhs: Vectors) -> Vectors:
+    jumps = fused(partial(_forward, False))(solved, mesh, rhs, jnp.zeros_like(rhs))
+    return fused(partial(_forward, True))(solved, mesh, rhs, _starts(mesh, factors, jumps, rhs[-1]))
+
+
+@fused
+def _starts(mesh: Mesh, factors: Factors, r: Vectors, b: Vector) -> Vectors:
+    return elimination.substitute(mesh, factors, *elimination.eliminate(mesh, factors, r, b))
+
+
+def _forward(fill: bool, solved: Solved, mesh: Mesh, rhs: Vectors, starts: Vectors) -> Vectors:
+    """From `starts`, `fill` in the segments. Or from 0, record the end of each."""
+
+    def step(n: Array, x: blocks.Parts, xs: Vectors) -> Any:
+        advance, y = _state(solved, n)
+        moved = _add(jax.jvp(advance, (y,), (x,))[1], rhs, n)
+        return moved, blocks.put_parts(xs, n, x) if fill else xs
 
     def stretch(begin: Array, n: Array, carry: Any) -> Any:
-        G, J, seen = carry
-        J = jax.lax.fori_loop(begin, n, lambda k, J: matmul(at(A, k), J), J)
-        is_node = at(mesh.nodes, n)
-        larger = (jnp.maximum(seen[0], jnp.abs(at(ys, n))), jnp.maximum(seen[1], jnp.abs(J)))
-        seen = blocks.where(is_node | at(mesh.lookouts, n), larger, seen)
-        return put(G, n, J), blocks.where(is_node, identity, J), seen
+        x, xs = take_steps(solved.system, mesh, begin, n, step, blocks.split(carry[0]), carry[1])
+        x = blocks.settled(blocks.join(x))
+        restart = blocks.where(at(mesh.nodes, n), at(starts, n) if fill else jnp.zeros_like(x), x)
+        return restart, xs if fill else put(xs, n, x)
 
-    empty: Matrices = jnp.zeros((len(ys), *identity.shape), ys.dtype)
-    G, _, seen = mesh.forward(stretch, (empty, identity, (jnp.abs(ys[0]), identity)))
-    unit = measure_scales(*seen).unit
-    return elimination.factorise(mesh, G, B, anchors, unit, Bases(empty, empty, empty))
+    return mesh.forward(stretch, (starts[0], jnp.broadcast_to(starts[-1], starts.shape)))[1]
 
 
-def _solve(mesh: Mesh, A: Array, factors: Factors, rhs: Vectors) -> Vectors:
-    """`rhs` holds `rho`, then `beta` in its last row."""
-    zeros = jnp.zeros_like(rhs)
-
-    def advance(k: Array, x: Vector) -> Vector:
-        return matvec(at(A, k), x) + at(rhs, k)
-
-    def respond(begin: Array, n: Array, carry: Any) -> Any:
-        r, x = carry
-        x = jax.lax.fori_loop(begin, n, advance, x)
-        return put(r, n, x), blocks.where(~at(mesh.nodes, n), x, 0)
-
-    r, _ = mesh.forward(respond, (zeros, zeros[0]))
-    _, starts = elimination.solve(mesh, factors, r, rhs[-1], zeros, zeros)
-
-    def fill(x: Vector, k: Array) -> tuple[Vector, Vector]:
-        x = blocks.where(at(mesh.nodes, k), at(starts, k), x)
-        return advance(k, x), x
-
-    return jax.lax.scan(fill, zeros[0], jnp.arange(len(rhs)))[1]
+def _solve_transposed(solved: Solved, mesh: Mesh, factors: Factors, x_bar: Vectors) -> Vectors:
+    starts_bar = fused(partial(_backward, False))(solved, mesh, x_bar, jnp.zeros_like(x_bar))
+    r_bar, beta_bar = fused(elimination.solve_transposed)(mesh, factors, starts_bar)
+    return put(
+        fused(partial(_backward, True))(solved, mesh, x_bar, r_bar), len(x_bar) - 1, beta_bar
+    )
 
 
-def _solve_transposed(mesh: Mesh, A: Array, factors: Factors, x_bar: Vectors) -> Vectors:
-    zeros = jnp.zeros_like(x_bar)
+def _backward(fill: bool, solved: Solved, mesh: Mesh, x_bar: Vectors, ends: Vectors) -> Vectors:
+    """The transpose of `_forward` with the opposite `fill`.
 
-    def retreat(k: Array, adjoint: Vector) -> Vector:
-        return rmatvec(at(A, k), adjoint) + at(x_bar, k)
+    From `ends` at the segments' ends, `fill` in the adjoint of each step. Or from 0, record the
+    adjoint of each segment's start.
+    """
 
-    def gather(begin: Array, n: Array, carry: Any) -> Any:
-        starts_bar, adjoint = carry
-        starts_bar = put(starts_bar, n, adjoint)
-        adjoint = blocks.where(~at(mesh.nodes, n), adjoint, 0)
-        return starts_bar, jax.lax.fori_loop(
-            0, n - begin, lambda i, a: retreat(n - 1 - i, a), adjoint
-        )
+    def stretch(begin: Array, n: Array, carry: Any) -> Any:
+        def step(k: Array, adjoint: blocks.Parts, out: Vectors) -> Any:
+            k = begin + n - 1 - k
+            advance, y = _state(solved, k)
+            moved = _add(jax.vjp(advance, y)[1](adjoint)[0], x_bar, k)
+            return moved, blocks.put_parts(out, k, adjoint) if fill else out
 
-    starts_bar, adjoint = mesh.backward(gather, (zeros, x_bar[-1]))
-    r_bar, beta_bar = elimination.solve_transposed(mesh, factors, put(starts_bar, 0, adjoint))
+        adjoint, out = carry
+        out = out if fill else put(out, n, adjoint)
+        restart = at(ends, n) if fill else jnp.zeros_like(adjoint)
+        adjoint = blocks.split(blocks.where(at(mesh.nodes, n), restart, adjoint))
+        adjoint, out = take_steps(solved.system, mesh, begin, n, step, adjoint, out)
+        return blocks.settled(blocks.join(adjoint)), out
 
-    def fill(adjoint: Vector, k: Array) -> tuple[Vector, Vector]:
-        adjoint = blocks.where(at(mesh.nodes, k + 1), at(r_bar, k + 1), adjoint)
-        return retreat(k, adjoint), adjoint
-
-    # The extra last turn reads clamped rows. It only makes room for `beta`, and its carry is
-    # dropped by the next turn, since the last grid point is always a node.
-    rho_bar = jax.lax.scan(fill, zeros[0], jnp.arange(len(x_bar)), reverse=True)[1]
-    return put(rho_bar, len(x_bar) - 1, beta_bar)
+    adjoint, out = mesh.backward(stretch, (x_bar[-1], jnp.zeros_like(x_bar)))
+    return out if fill else put(out, 0, adjoint)

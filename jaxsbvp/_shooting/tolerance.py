@@ -4,12 +4,15 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._arrays import as_float, concrete
-from . import blocks
-from .blocks import Lanes, Vector
-from .scaling import Scales, relative
+from .._arrays import as_array, as_float, concrete
+from .._linear import blocks
+from .._linear.blocks import Lanes, Matrix, Vector
+from .._linear.scaling import Scales, relative
+
+NEGLIGIBLE = 3e-3  # a share of the tolerance: a correction below it is not worth a sweep
 
 
 class Newton(eqx.Module):
@@ -34,7 +37,7 @@ class Newton(eqx.Module):
     ):
         self.rtol = None if rtol is None else as_float(rtol)
         self.atol = as_float(0.0 if atol is None else atol)
-        self.max_steps = jnp.asarray(max_steps, jnp.int32)
+        self.max_steps = as_array(max_steps, np.int32)
         for name in ("rtol", "atol", "max_steps"):
             value = getattr(self, name)
             known = None if value is None else concrete(value)
@@ -54,10 +57,12 @@ class Tolerance(NamedTuple):
         return self.atol + self.rtol * size
 
 
-def residual_error(gap: Vector, b: Vector, B: Array, allowed: Vector) -> Lanes:
-    """The largest residual, as a multiple of what an error of `allowed` in the state causes."""
-    slack = blocks.matvec(jnp.abs(B).sum(0), allowed)
-    return jnp.maximum(relative(gap, allowed), relative(b, slack))
+def residual_error(gap: Vector, b: Vector, weights: Matrix, allowed: Vector) -> Lanes:
+    """The largest residual, as a multiple of what an error of `allowed` in the state causes.
+
+    `weights` is the sum over the anchors of the absolute Jacobians of the conditions.
+    """
+    return jnp.maximum(relative(gap, allowed), relative(b, blocks.matvec(weights, allowed)))
 
 
 def significant(scales: Scales, tolerance: Tolerance) -> Vector:

@@ -22,10 +22,12 @@ class AbstractStepper(eqx.Module):
     Attributes:
         levy: The areas that the method needs, as in `BrownianPath.sample`.
         additive_only: Whether the diffusion must be independent of the state.
+        calculus: `"stratonovich"` or `"ito"`: the form of the equation that `step` is given.
     """
 
     levy: ClassVar[Levy] = None
     additive_only: ClassVar[bool] = False
+    calculus: ClassVar[str] = "stratonovich"
 
     @abc.abstractmethod
     def step(

@@ -6,15 +6,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._steppers.base import combine
-from . import blocks
-from .system import System
+from .._levy import Increment
+from .._linear import blocks
+from .._shooting.system import Own, Paths, System
+from .._steppers.runge_kutta import ExplicitSRK, Tableau
 
 _MAX_ITERATIONS = 12
+_EULER = ExplicitSRK(Tableau([[0]], [[0]], [1], [1]))
 
 
-def theta(
-    system: System, dW: Float[Array, "steps m"], guess: Float[Array, "points d"]
+@jax.jit
+def theta(system: System, paths: Paths, guess: blocks.Vectors) -> blocks.Vectors:
+    return jax.vmap(_one_path, (None, -1, -1, -1), -1)(
+        system, paths.increments.dW, paths.own, guess
+    )
+
+
+def _one_path(
+    system: System, dW: Float[Array, "steps m"], own: Own, guess: Float[Array, "points d"]
 ) -> Float[Array, "points d"]:
     """Single Euler steps between the switching points that meet the conditions, joined by lines.
 
@@ -28,20 +37,19 @@ def theta(
     legs = (ts[knots[:-1]], jnp.diff(ts[knots]), jnp.diff(W[knots], axis=0))
 
     def euler(y: Array, leg: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        (t, h, w), parts = leg, blocks.split(y)
-        change = combine((h, system.drift(t, parts)), (1, system.noise(t, parts, w)))
-        return y + blocks.join(change), y
+        t, h, w = leg
+        return system.equation.step(_EULER, t, h, y, Increment(w), own), y
 
     def residual(start: Array) -> tuple[Array, tuple[Array, Array]]:
         last, values = jax.lax.scan(euler, start, legs)
         values = jnp.concatenate([values, last[None]])
-        misfit = system.boundary(values[jnp.searchsorted(knots, system.anchors)])
+        misfit = system.equation.boundary(values[jnp.searchsorted(knots, system.anchors)], own)
         return misfit, (misfit, values)
 
     def iterate(carry: Any) -> Any:
         start, _, _, count = carry
         jacobian, (misfit, values) = jax.jacfwd(residual, has_aux=True)(start)
-        correction = blocks.matvec(blocks.inverse(jacobian[..., None])[..., 0], misfit)
+        correction = blocks.solve_dense(jacobian, misfit[:, None])[:, 0]
         size = jnp.max(jnp.abs(values), axis=0) + jnp.abs(guess[0])
         settled = jnp.all(jnp.abs(correction) <= 1e-4 * jnp.where(size > 0, size, size.max()))
         return start - correction, values, settled, count + 1

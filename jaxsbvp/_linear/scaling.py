@@ -20,14 +20,14 @@ def measure_scales(peak: Vector, reach: Matrix) -> Scales:
     The peak alone will not do. In `u'' = k^2 (u - c)` with `u` near `c`, the slope is tiny
     but carries the rounding of `k c`, and a relative test on it could never pass.
     """
-    coupling = reach / blocks.growth(blocks.split_matrix(reach))[None, None]
+    coupling = blocks.settled(reach / blocks.growth(reach)[None, None])
 
     def fed(size: Vector) -> Vector:
-        return jnp.maximum(size, (coupling * size[None]).max(1))
+        return blocks.settled(jnp.maximum(size, blocks.largest(coupling * size[None], 1)))
 
     size = fed(peak)
     feeds = (coupling > 0) & (size[:, None] > 0) & (blocks.identity(size) == 0)
-    sensitivity = jnp.where(feeds, coupling / size[:, None], 0).max(0)
+    sensitivity = blocks.largest(jnp.where(feeds, coupling / size[:, None], 0))
     noticed = 1 / sensitivity
     noticed = jnp.where(jnp.isfinite(noticed), noticed, 0)
     unit = jnp.where(size > 0, size, fed(jnp.where(size > 0, size, _or_one(noticed))))
@@ -40,4 +40,4 @@ def _or_one(x: Vector) -> Vector:
 
 def relative(error: Vector, allowed: Vector) -> Vector:
     """The largest ratio over the components, counting 0/0 as 0."""
-    return jnp.where(error == 0, 0, jnp.abs(error) / allowed).max(0)
+    return blocks.largest(jnp.where(error == 0, 0, jnp.abs(error) / allowed))

@@ -29,10 +29,10 @@ def steer(
     """Replace the free coordinates `z` of the Newton step in the lanes that are walking."""
     # One power iteration, since Newton's step already leans to the worst direction.
     pull = blocks.matvec(closing, blocks.rmatvec(closing, z))
-    pull /= jnp.linalg.norm(pull, axis=0, keepdims=True)
-    distance, stride = jnp.sum(pull * z, axis=0), _STRIDE * jnp.sqrt(points.astype(z.dtype))
+    pull = blocks.settled(pull / jnp.sqrt(blocks.total(pull * pull))[None])
+    distance, stride = blocks.total(pull * z), _STRIDE * jnp.sqrt(points.astype(z.dtype))
     far = distance > stride
-    sense = jnp.where(far & (jnp.sum(pull * last.pull, axis=0) < 0), -last.sense, last.sense)
+    sense = jnp.where(far & (blocks.total(pull * last.pull) < 0), -last.sense, last.sense)
     walked = z + pull * (sense * stride - distance)[None]
     heading = Heading(blocks.where(far, pull, 0), sense)
     return blocks.where(jnp.where(far, sense != 0, sense < 0), walked, z), heading

@@ -4,21 +4,30 @@ A loop whose bound is batched selects over its whole carry on each turn. Running
 of the batch to the largest bound, under masks that are there anyway, is far cheaper.
 """
 
+from typing import Any
+
 import jax
+import numpy as np
 from jaxtyping import Array
+
+from .._staging.control import is_traced
 
 
 @jax.custom_batching.custom_vmap
-def batch_max(x: Array) -> Array:
-    """The identity, which under `vmap` is the elementwise maximum over the batch."""
+def _batch_max(x: Array) -> Array:
     return x
 
 
-@batch_max.def_vmap
+@_batch_max.def_vmap
 def _over_batch(size: int, batched: list[bool], x: Array) -> tuple[Array, bool]:
-    return batch_max(x.max(0) if batched[0] else x), False
+    return _batch_max(x.max(0) if batched[0] else x), False
 
 
-def any_lane(flags: Array) -> Array:
+def batch_max(x: Any) -> Any:
+    """The identity, which under `vmap` is the elementwise maximum over the batch."""
+    return _batch_max(x) if is_traced(x) else x
+
+
+def any_lane(flags: Any) -> Any:
     """Whether the flag is set for any path, in this chunk or in an enclosing `vmap`."""
-    return batch_max(flags.any(-1))
+    return _batch_max(flags.any(-1)) if is_traced(flags) else np.asarray(flags).any(-1)

@@ -1,0 +1,208 @@
+"""Ways to take a step downhill: any Optax optimiser, or L-BFGS with a line search of our own."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import optax.contrib
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+
+from .objective import Evaluation
+
+Evaluate = Callable[[PyTree], Evaluation]
+
+_LINE_SEARCHES = (
+    optax.ScaleByLBFGSState,
+    optax.ScaleByZoomLinesearchState,
+    optax.ScaleByBacktrackingLinesearchState,
+)
+_LBFGS = optax.scale_by_lbfgs(memory_size=20)
+
+
+def firm(tree: PyTree) -> PyTree:
+    """Drop weak types, which would differ between the first step and the second."""
+    return jax.tree.map(lambda x: jnp.asarray(x, x.dtype) if eqx.is_array(x) else x, tree)
+
+
+def _find(state: PyTree, kinds: Any) -> list[Any]:
+    return [
+        x for x in jax.tree.leaves(state, lambda x: isinstance(x, kinds)) if isinstance(x, kinds)
+    ]
+
+
+class OptaxDescent:
+    """`point` is where the next gradient is wanted, and `estimate` the best value so far."""
+
+    def __init__(self, optimizer: Any, params: PyTree):
+        if isinstance(optimizer, optax.MultiSteps):
+            optimizer = optimizer.gradient_transformation()
+        if not isinstance(optimizer, optax.GradientTransformation):
+            raise TypeError("`optimizer` must be an Optax optimiser, such as optax.adam(0.01).")
+        self._optimizer, self._params = optimizer, params
+        if "lookahead" in getattr(optimizer.init, "__qualname__", ""):
+            self._params = optax.LookaheadParams.init_synced(params)
+        self._state = firm(jax.tree.map(jnp.asarray, optimizer.init(self._params)))
+        self.needs_fixed_loss = bool(_find(self._state, _LINE_SEARCHES))
+        self._searches = self._calls_the_loss(params)
+        # Steps without progress that count as convergence. Some optimisers wait between moves.
+        self.patience = 2 if self._searches else 50
+
+    def _calls_the_loss(self, params: PyTree) -> bool:
+        calls, value = [], jnp.zeros((), ravel_pytree(params)[0].real.dtype)
+
+        def value_fn(params: PyTree) -> Array:
+            calls.append(None)
+            return jnp.sum(jnp.abs(ravel_pytree(params)[0]))
+
+        try:
+            inputs = (self._params, self._state, value, params)
+            jax.eval_shape(lambda *x: _update(self._optimizer, *x, value_fn), *inputs)
+        except (TypeError, ValueError, AttributeError) as error:
+            kinds = {
+                type(x).__name__
+                for x in jax.tree.leaves(self._state, lambda x: hasattr(x, "_fields"))
+            }
+            name = "optax.contrib.sophia" if "obj_fn" in str(error) else ", ".join(sorted(kinds))
+            raise TypeError(
+                f"This optimiser ({name}) needs more than the loss and its gradient, which is all "
+                f"that calibrate gives: {error} Use one such as optax.adam, or leave "
+                "`optimizer` out."
+            ) from error
+        return bool(calls)
+
+    @property
+    def point(self) -> PyTree:
+        return (
+            self._params.fast if isinstance(self._params, optax.LookaheadParams) else self._params
+        )
+
+    @property
+    def estimate(self) -> PyTree:
+        if isinstance(self._params, optax.LookaheadParams):
+            return self._params.slow
+        averaged = _find(self._state, optax.contrib.ScheduleFreeState)
+        return (
+            optax.contrib.schedule_free_eval_params(averaged[0], self._params)
+            if averaged
+            else self._params
+        )
+
+    def step(self, here: Evaluation, evaluate: Evaluate) -> None:
+        dtype = ravel_pytree(self.point)[0].real.dtype
+        inputs = (
+            self._optimizer,
+            self._params,
+            self._state,
+            np.asarray(here.value, dtype),
+            here.gradient,
+        )
+        if not self._searches:
+            self._params, self._state = descend(*inputs)
+            return
+        # A line search runs in Python, since the loss does.
+        value_fn = _as_function(evaluate, dtype)
+        with jax.disable_jit():
+            self._params, self._state = _update(inputs[0], *jax.device_put(inputs[1:]), value_fn)
+
+
+def _update(
+    optimizer: Any,
+    params: PyTree,
+    state: PyTree,
+    value: Array,
+    gradient: PyTree,
+    value_fn: Any = None,
+) -> tuple[PyTree, PyTree]:
+    gradient = jax.tree.map(jnp.conj, gradient)  # JAX's convention is not the descent direction
+    updates, new_state = optax.with_extra_args_support(optimizer).update(
+        gradient, state, params, value=value, grad=gradient, value_fn=value_fn
+    )
+    # Some optimisers change a counter's dtype on their first step, which would compile again.
+    state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new_state, state)
+    return firm(optax.apply_updates(params, updates)), state
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def descend(optimizer: Any, params: PyTree, state: PyTree, value: Array, gradient: PyTree) -> Any:
+    return _update(optimizer, params, state, value, gradient)
+
+
+def _as_function(evaluate: Evaluate, dtype: Any) -> Callable[[PyTree], Array]:
+    """The loss as a function that JAX can differentiate, at concrete parameters."""
+
+    def both(params: PyTree) -> tuple[Array, PyTree]:
+        with jax.disable_jit(False):
+            value, gradient, _ = evaluate(firm(params))
+        return jnp.asarray(value, dtype), gradient
+
+    value_fn = jax.custom_jvp(lambda params: both(params)[0])
+
+    @value_fn.defjvp
+    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        value, gradient = both(*primals)
+        terms = jax.tree.map(lambda g, dot: jnp.sum(g * dot).real, gradient, tangents[0])
+        return value, sum(jax.tree.leaves(terms)).astype(dtype)  # pyright: ignore
+
+    return value_fn
+
+
+class QuasiNewton:
+    """L-BFGS. Its search backs away from parameters at which the loss is not finite."""
+
+    needs_fixed_loss = True
+    patience = 2  # steps without progress that count as convergence
+
+    def __init__(self, params: PyTree):
+        self.point = self.estimate = params
+        self._state = firm(_LBFGS.init(params))
+
+    def step(self, here: Evaluation, evaluate: Evaluate) -> None:
+        direction, self._state = _direction(self.point, self._state, here.gradient)
+        slope = -_inner(here.gradient, direction)
+        if not slope < 0:  # the curvature was not positive: start afresh
+            direction, self._state = _direction(
+                self.point, firm(_LBFGS.init(self.point)), here.gradient
+            )
+            slope = -_inner(here.gradient, direction)
+        # Bisection for the weak Wolfe conditions, which keep the curvature positive.
+        low, high, length, best = 0.0, np.inf, 1.0, None
+        rounding = 8 * np.finfo(ravel_pytree(direction)[0].dtype).eps * abs(here.value)
+        for _ in range(40):
+            if not -slope * length > rounding:
+                break
+            trial = _moved(self.point, direction, length)
+            there = evaluate(trial)
+            onward = -_inner(there.gradient, direction)
+            # Otherwise the loss could be lowered by losing the paths that raise it.
+            usable = np.isfinite(onward) and there.failed <= 2 * here.failed + 2
+            if not (usable and there.value <= here.value + 1e-4 * length * slope):
+                high = length
+            else:
+                best, low = trial, length
+                if onward >= 0.9 * slope or high < 2 * low:
+                    break
+            length = 4 * length if high == np.inf else (low + high) / 2 if low else high / 4
+        self.point = self.estimate = self.point if best is None else best
+
+
+@jax.jit
+def _direction(params: PyTree, state: Any, gradient: PyTree) -> tuple[PyTree, Any]:
+    return firm(_LBFGS.update(jax.tree.map(jnp.conj, gradient), state, params))
+
+
+def _inner(gradient: PyTree, direction: PyTree) -> float:
+    pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(direction), strict=True)
+    return float(sum(np.sum(np.asarray(g) * np.asarray(x)).real for g, x in pairs))
+
+
+def _moved(params: PyTree, direction: PyTree, length: float) -> PyTree:
+    def move(x: Array, by: Array) -> Array:
+        return jax.device_put((np.asarray(x) - length * np.asarray(by)).astype(x.dtype))
+
+    return jax.tree.map(move, params, direction)

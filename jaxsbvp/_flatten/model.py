@@ -1,0 +1,171 @@
+"""The flat equation, built from the traced callbacks."""
+
+import dataclasses
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._args import Args
+from .._levy import Increment
+from .._shooting.system import Own, State
+from .._steppers.base import AbstractStepper, second_order
+from .layout import STATE, TIME, Callbacks, Layout
+from .packing import Packing
+
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """A real multi-point problem in `layout.size` variables. The functions act on one path."""
+
+    callbacks: Callbacks
+    args: Args
+    bounds: Float[Array, "2 d"] | None
+    span: Float[Array, " 2"] | None  # of the grid, if a coefficient may jump in time
+    layout: Layout = dataclasses.field(metadata=_STATIC)
+    calculus: str = dataclasses.field(metadata=_STATIC)
+    diagonal: bool = dataclasses.field(metadata=_STATIC)
+
+    def state(self, z: State) -> PyTree:
+        """Back to the user's terms."""
+        return self.layout.unpack(self.confine(z))[0]
+
+    def confine(self, z: Array) -> Array:
+        """The nearest state within the bounds, by a margin that keeps `log` and `1 / y` finite."""
+        if self.bounds is None:
+            return z
+        limits, info = jnp.asarray(self.bounds), jnp.finfo(z.dtype)
+        room = jnp.maximum(float(info.eps) * jnp.abs(limits), float(info.tiny) ** 0.4)
+        room = jnp.where(jnp.isfinite(limits), room, 0)
+        lower, upper = (
+            jnp.broadcast_to(x, z.shape) for x in (limits[0] + room[0], limits[1] - room[1])
+        )
+        return jnp.where(z < lower, lower, jnp.where(z > upper, upper, z))
+
+    def _inputs(self, z: State, own: Own) -> tuple[PyTree, Any]:
+        y, unknowns, _ = self.layout.unpack(z)
+        return y, (self.args.arrays, self.args.interleave(unknowns, own))
+
+    def drift(self, t: Array, z: State, own: Own, calculus: str = "stratonovich") -> State:
+        layout, z = self.layout, self.confine(z)
+        inputs = self._inputs(z, own)
+        rates = [
+            layout.state.pack(self.callbacks.drift(t, *inputs)),
+            jnp.zeros(layout.unknowns.size, z.dtype),
+            layout.integrals.pack(self.callbacks.density(t, *inputs)),
+        ]
+        rate = jnp.concatenate([x for x in rates if x.size])
+        if calculus == self.calculus or not self.multiplicative:
+            return rate
+        eye = np.eye(layout.noise_dim, dtype=z.dtype)
+        shift = second_order(lambda t, z, w: self._noise(t, z, w, own), t, z, eye) / 2
+        return rate + shift if calculus == "ito" else rate - shift
+
+    def noise(self, t: Array, z: State, w: Array, own: Own) -> State:
+        """The product of the diffusion with `w`."""
+        return self._noise(t, self.confine(z), w, own)
+
+    def _noise(self, t: Array, z: State, w: Array, own: Own) -> State:
+        state, diffusion = self.layout.state, self.callbacks.diffusion
+        if diffusion is None or self.layout.noise_dim == 0:
+            return jnp.zeros_like(z)
+        g = diffusion(t, *self._inputs(z, own))
+        if self.diagonal:
+            offsets = itertools.pairwise(np.cumsum([0] + [x.size for x in g]))
+            shares = zip(offsets, state.complex, strict=True)
+            factors = [w[a:b] for (a, b), is_complex in shares for _ in range(1 + is_complex)]
+            product = state.pack(g) * jnp.concatenate(factors)
+        elif len(w) == 1:
+            product = state.pack(g) * w
+        else:
+            product = jnp.matmul(state.pack(g, w.shape), w, precision="highest")
+        rest = jnp.zeros(len(z) - state.size, z.dtype)
+        return jnp.concatenate([product, rest]) if rest.size else product
+
+    @property
+    def multiplicative(self) -> bool:
+        return self.callbacks.diffusion is not None and self.callbacks.diffusion.reads(STATE)
+
+    @property
+    def has_switch(self) -> bool:
+        """Whether the equation compares or rounds the state, and so may have no derivative."""
+        return any(fn is not None and fn.jumps_in(STATE) for fn in self.callbacks)
+
+    def step(
+        self,
+        stepper: AbstractStepper,
+        t: Array,
+        h: Array,
+        y: State,
+        increment: Increment,
+        own: Own,
+        **off: bool,
+    ) -> State:
+        """One step, perhaps with `drift=False` or `noise=False`."""
+
+        def drift(time: Array, z: State) -> State:
+            if not off.get("drift", True):
+                return jnp.zeros_like(z)
+            return self.drift(self._within(time, t, h), z, own, stepper.calculus)
+
+        def noise(time: Array, z: State, w: Array) -> State:
+            if not off.get("noise", True):
+                return jnp.zeros_like(z)
+            return self.noise(self._within(time, t, h), z, w, own)
+
+        return stepper.step(drift, noise, t, h, y, increment)
+
+    def _within(self, time: Array, t: Array, h: Array) -> Array:
+        """Move a stage's time off the ends of its step, by a few units of rounding.
+
+        A step then sees its own side of a jump, whether that was written with `<` or `<=`. The
+        ends of the grid stay where they are if the equation may be singular there, for the sake
+        of `jnp.where(t > 0, y / t, limit)`.
+        """
+        if self.span is None:
+            return time
+        span, fixed, start, length = jax.lax.stop_gradient((self.span, time, t, h))
+        reach = 16 * float(jnp.finfo(span.dtype).eps) * jnp.maximum(-span[0], span[1])
+        after = before = jnp.minimum(reach, length / 4)
+        if any(fn is not None and fn.divides_by(TIME) for fn in self.callbacks[:3]):
+            after = jnp.where(start > span[0], after, 0)
+            before = jnp.where(start + length < span[1] - reach, before, 0)
+        # A stage beyond its step, as some tableaux have, is left alone.
+        inside = (fixed >= start) & (fixed <= start + length)
+        moved = jnp.minimum(jnp.maximum(fixed, start + after), start + length - before)
+        return time + jnp.where(inside, moved - fixed, 0)
+
+    def boundary(self, zs: Float[Array, "anchors d"], own: Own, exact: bool = True) -> State:
+        """The conditions. Beyond the bounds they go on linearly, unless they must be `exact`."""
+        inside = self.confine(zs)
+        if exact or self.bounds is None:
+            return self._conditions(inside, own)
+        value, slope = jax.jvp(lambda zs: self._conditions(zs, own), (inside,), (zs - inside,))
+        return value + slope
+
+    def _conditions(self, zs: Array, own: Own) -> State:
+        layout = self.layout
+        count = len(zs) - 2 * (layout.size > layout.state.size)  # see `find_anchors`
+        ys, integral = layout.unpack(zs[:count])[0], layout.unpack(zs[-1])[2]
+        residuals = self.callbacks.residual(integral, ys, self._inputs(zs[-1], own)[1])
+        flat = Packing.of(residuals, zs.dtype).pack(residuals)
+        if layout.integrals.size:
+            return jnp.concatenate([flat, zs[-2, -layout.integrals.size :]])
+        return flat
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class BuiltIn:
+    """One of our own steppers, which holds no array and reads no global."""
+
+    stepper: AbstractStepper
+
+    def __call__(self, model: Model, *inputs: Any) -> State:
+        return model.step(self.stepper, *inputs)

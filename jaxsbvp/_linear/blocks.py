@@ -1,0 +1,194 @@
+"""Algebra on d-vectors and d-by-d blocks, and the one place where small and large d differ.
+
+Small blocks are worked on slice by slice, which XLA fuses into plain vector loops over the paths.
+Large ones go to matrix products and LAPACK, or compile time would explode.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from .._staging.kernel import fold
+
+_SMALL = 10
+_SMALL_SYSTEM = 24
+
+Lanes = Float[Array, " lanes"]
+Vector = Float[Array, "d *lanes"]
+Matrix = Float[Array, "d d *lanes"]
+Vectors = Float[Array, "slots d lanes"]
+Matrices = Float[Array, "slots d d lanes"]
+Parts = PyTree  # a vector or the rows of a matrix, as a loop over steps carries them
+
+
+def is_small(d: int) -> bool:
+    return d <= _SMALL
+
+
+def at(series: PyTree, n: Any) -> PyTree:
+    """Row `n` of each array, without the wrap-around arithmetic of NumPy indexing."""
+    return jax.tree.map(
+        lambda x: lax.dynamic_index_in_dim(x, n, 0, False, allow_negative_indices=False), series
+    )
+
+
+def put(series: PyTree, n: Any, rows: PyTree) -> PyTree:
+    """Replace row `n` of each array, which XLA does in place inside a loop."""
+    return jax.tree.map(
+        lambda x, row: lax.dynamic_update_index_in_dim(x, row, n, 0, allow_negative_indices=False),
+        series,
+        settled(rows),
+    )
+
+
+def settled(tree: PyTree) -> PyTree:
+    """Compute these now. Fused into what reads them, they would be computed for each reader."""
+    return lax.optimization_barrier(tree)
+
+
+def split(x: Array, axis: int = 0) -> Parts:
+    return tuple(jnp.unstack(x, axis=axis)) if is_small(x.shape[axis]) else x
+
+
+def join(parts: Parts, axis: int = 0) -> Array:
+    return jnp.stack(parts, axis) if isinstance(parts, tuple) else parts
+
+
+def put_parts(series: Array, n: Array, parts: Parts) -> Array:
+    """Write a state into row `n` without joining it first, which would not vectorise."""
+    pieces = [part[None] for part in parts] if isinstance(parts, tuple) else [parts]
+    for i, piece in enumerate(pieces):
+        index = [n, np.int32(i), *[np.int32(0)] * (series.ndim - 2)]
+        series = lax.dynamic_update_slice(series, piece[None], index, allow_negative_indices=False)
+    return series
+
+
+def push(fn: Callable[[Parts], Parts], y: Parts, rows: Parts) -> tuple[Parts, Parts]:
+    """`fn(y)`, and the exact Jacobian of `fn` times the matrix with these rows."""
+    axis = 0 if isinstance(rows, tuple) else 1
+    return jax.vmap(lambda column: jax.jvp(fn, (y,), (column,)), axis, (None, axis))(rows)
+
+
+def _along(combine: Any, reduce: Any, x: Array, axis: int) -> Array:
+    if x.shape[axis] > 2 * _SMALL or not x.shape[axis]:
+        return reduce(x, axis)
+    return functools.reduce(combine, jnp.unstack(x, axis=axis))
+
+
+def total(x: Array, axis: int = 0) -> Array:
+    return _along(lax.add, jnp.sum, x, axis)
+
+
+def largest(x: Array, axis: int = 0) -> Array:
+    return _along(lax.max, jnp.max, x, axis)
+
+
+def growth(a: Matrix) -> Lanes:
+    """How much a matrix amplifies, whatever the units of the components.
+
+    Products `J_ij J_ji` do not change when components are rescaled, as a norm would. The
+    measure is 1 for the identity and for rotations, and near the largest eigenvalue beyond.
+    """
+    return lax.sqrt(largest(total(lax.abs(a * transpose(a)))))
+
+
+def identity(like: Vector) -> Matrix:
+    shape = (len(like), *like.shape)
+    rows, columns = (lax.broadcasted_iota(np.int32, shape, axis) for axis in (0, 1))
+    return lax.convert_element_type(lax.eq(rows, columns), like.dtype)
+
+
+def where(lanes: Any, new: PyTree, old: PyTree) -> PyTree:
+    """Choose lane by lane between two trees. A leaf of `old` may be a number."""
+
+    def choose(a: Array, b: Any) -> Array:
+        mask = lax.broadcast(lanes, a.shape[: a.ndim - lanes.ndim])
+        return lax.select(mask, a, lax.full_like(a, b) if isinstance(b, int | float) else b)
+
+    return jax.tree.map(choose, new, old)
+
+
+def transpose(a: Matrix) -> Matrix:
+    return lax.transpose(a, (1, 0, *range(2, a.ndim)))
+
+
+def matvec(a: Matrix, x: Vector) -> Vector:
+    return settled(total(lax.mul(a, lax.expand_dims(x, [0])), 1))
+
+
+def rmatvec(a: Matrix, x: Vector) -> Vector:
+    """The product with the transpose."""
+    return settled(total(lax.mul(a, lax.expand_dims(x, [1]))))
+
+
+def matmul(a: Matrix, b: Matrix) -> Matrix:
+    if not is_small(len(b)):
+        return jnp.einsum("ik...,kj...->ij...", a, b, precision="highest")
+    columns, rows = jnp.unstack(lax.expand_dims(a, [2]), axis=1), jnp.unstack(b[None], axis=1)
+    return settled(functools.reduce(lax.add, map(lax.mul, columns, rows)))
+
+
+def solve_dense(a: Matrix, b: Float[Array, "d k *lanes"]) -> Float[Array, "d k *lanes"]:
+    """Solve with partial pivoting. Rows are equilibrated, so that units do not steer the pivots."""
+    d = len(a)
+    m = settled(lax.concatenate([a, b], 1) / largest(lax.abs(a), 1)[:, None])
+    if d > _SMALL_SYSTEM:
+        m = jnp.moveaxis(m, (0, 1), (-2, -1))
+        return jnp.moveaxis(jnp.linalg.solve(m[..., :d], m[..., d:]), (-2, -1), (0, 1))
+    numbers = lax.broadcasted_iota(np.int32, m.shape, 0)
+
+    # Gauss-Jordan, since a call to LAPACK costs more than a small system and blocks fusion.
+    def eliminate(j: Array, m: Array) -> Array:
+        def entry(x: Array, axis: int) -> Array:
+            return lax.dynamic_index_in_dim(x, j, axis, allow_negative_indices=False)
+
+        def compare(i: Array, best: Any) -> Any:
+            row = at(m, i)
+            better = (i > j) & (lax.abs(entry(row, 0)) > lax.abs(entry(best[0], 0)))[0]
+            return where(better, (row, lax.full_like(best[1], i)), best)
+
+        top = at(m, j)
+        pivot, place = fold(None, d, compare, (top, jnp.full(top.shape[1:], j)))
+        pivot = settled(pivot / entry(pivot, 0))[None]
+        m = settled(jnp.where(numbers == place[None, None], top[None], m))
+        return jnp.where(numbers == j, pivot, m - entry(m, 1) * pivot)
+
+    return fold(None, d, eliminate, m)[:, d:]
+
+
+def graph_basis(m: Matrix) -> tuple[Matrix, Matrix]:
+    """The upper and lower halves of an orthonormal basis for the columns of `[I; m]`."""
+    d = len(m)
+    upper = identity(m[0])
+    if not is_small(d):
+        q, _ = jnp.linalg.qr(jnp.moveaxis(jnp.concatenate([upper, m]), -1, 0))
+        q = jnp.moveaxis(q, 0, -1)
+        return q[:d], q[d:]
+    column = lax.broadcasted_iota(np.int32, m.shape[1:], 0)
+
+    # Modified Gram-Schmidt, on all columns at once. It need not be orthogonal to rounding:
+    # the elimination is exact for any basis, and stable for a well-conditioned one.
+    def orthogonalise(j: Array, halves: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        upper, lower = halves
+        top, bottom = settled(
+            [lax.dynamic_index_in_dim(x, j, 1, allow_negative_indices=False) for x in halves]
+        )
+        overlap = settled(total(top * upper + bottom * lower))
+        inverse = settled(1 / lax.sqrt(at(overlap, j)))[None]
+        shift = jnp.where(column > j, overlap * (inverse * inverse), 0)[None]
+        shift, keep = settled((shift, jnp.where(column == j, inverse, 1)[None]))
+        return keep * upper - shift * top, keep * lower - shift * bottom
+
+    return fold(None, d, orthogonalise, (upper, m))
+
+
+def absolute_sum(series: Array) -> Array:
+    """Over the first axis, which may be long."""
+    zero = jnp.zeros_like(series[0])
+    return fold(None, len(series), lambda j, sums: sums + lax.abs(at(series, j)), zero)

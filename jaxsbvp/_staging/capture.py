@@ -1,0 +1,131 @@
+"""Users' functions as data: compiled code is keyed by what they compute, not by who they are.
+
+A function is traced on every call, which takes a millisecond. So a notebook cell that is run
+again compiles nothing, and a global that has changed is seen.
+"""
+
+import collections
+import dataclasses
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .program import Instruction, Program
+
+_REMEMBERED = 1024
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Code:
+    """One object stands for all equal programs, so that comparing two costs nothing."""
+
+    program: Program
+    result: Any  # the structure
+    guarded: int
+
+
+_codes: collections.OrderedDict[Any, Code] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Captured:
+    """A function as a PyTree, with all that it closed over as leaves."""
+
+    constants: list[Array]
+    numbers: Array | None
+    code: Code = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        program = self.code.program
+        memory: dict[int, Any] = dict(program.known)
+        memory.update(zip(program.arguments, jax.tree.leaves(args), strict=True))
+        memory.update(zip(program.constants, self.constants, strict=True))
+        for i, place in enumerate(program.numbers):
+            number = jax.lax.index_in_dim(jnp.asarray(self.numbers), i, keepdims=False)
+            memory[place] = jax.lax.convert_element_type(number, program.types[place][1])
+        for instruction in program.instructions:
+            values = [memory[i] for i in instruction.inputs]
+            guard = any(program.sources[i] & self.code.guarded for i in instruction.inputs)
+            out = _without_kink(instruction, values) if guard else instruction.bind(*values)
+            memory.update(zip(instruction.outputs, out, strict=True))
+        return self.code.result.unflatten([jnp.asarray(memory[i]) for i in program.outputs])
+
+    @property
+    def shapes(self) -> PyTree:
+        """Of the result."""
+        program = self.code.program
+        types = [jax.ShapeDtypeStruct(*program.types[i]) for i in program.outputs]
+        return self.code.result.unflatten(types)
+
+    def reads(self, argument: int) -> bool:
+        program = self.code.program
+        return any(program.sources[i] >> argument & 1 for i in program.outputs)
+
+    def jumps_in(self, argument: int) -> bool:
+        """Whether that argument is compared or rounded."""
+        return bool(self.code.program.switches >> argument & 1)
+
+    def divides_by(self, argument: int) -> bool:
+        return bool(self.code.program.poles >> argument & 1)
+
+
+def capture(fn: Callable[..., PyTree], *args: PyTree, guard: int | None = None) -> Captured:
+    """Trace `fn` for arrays like `args`.
+
+    Roots of the argument number `guard` get the derivative 0 at 0, in place of infinity. So
+    `sqrt(v**2) * v` and the norm of a zero vector are differentiable, as they should be.
+    """
+    # A new function each time, since JAX would remember the trace of an old one.
+    closed, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
+    bits = [1 << i for i, arg in enumerate(args) for _ in jax.tree.leaves(arg)]
+    program = Program(closed, bits, hoist=True)
+    constants, numbers = list(program.constants.values()), list(program.numbers.values())
+    # The values may be tracers or large arrays, which the shared program must not keep alive.
+    program.constants = dict.fromkeys(program.constants)
+    code = Code(program, jax.tree.structure(shapes), 0 if guard is None else 1 << guard)
+    key = (program.key, tuple(bits), code.result, code.guarded)
+    with _lock:
+        code = _codes.setdefault(key, code)
+        _codes.move_to_end(key)
+        if len(_codes) > _REMEMBERED:
+            _codes.popitem(last=False)
+    constants = [x if isinstance(x, jax.Array) else np.array(x) for x in constants]
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    return Captured(constants, np.array(numbers, dtype) if numbers else None, code)  # pyright: ignore
+
+
+def _without_kink(instruction: Instruction, values: list[Any]) -> Any:
+    name, x = instruction.primitive.name, values[0]
+    if name in ("sqrt", "cbrt"):
+        kink = x == 0
+    elif name == "pow" and not jnp.iscomplexobj(x):
+        kink = (x == 0) & (values[1] > 0) & (values[1] != 1)
+    elif name == "atan2":
+        kink = (x == 0) & (values[1] == 0) & ~jnp.signbit(values[1])
+    else:
+        return instruction.bind(*values)
+    (away,) = instruction.bind(jnp.where(kink, 1, x), *values[1:])
+    return [jnp.where(kink, 0, away)]
+
+
+def like(tree: PyTree) -> PyTree:
+    """The shapes of the arrays, with no placement, to capture a function for."""
+
+    def shape(x: Any) -> jax.ShapeDtypeStruct:
+        aval = jax.typeof(x)
+        return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+
+    return jax.tree.map(shape, tree)
+
+
+@jax.jit
+def run(fn: Captured, *args: PyTree) -> PyTree:
+    """Call a captured function, compiled."""
+    return fn(*args)

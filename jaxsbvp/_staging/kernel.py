@@ -1,0 +1,176 @@
+"""Loops that suit the platform.
+
+On a CPU, XLA makes each operation in a loop a call, which costs more than a small block's
+arithmetic. It can compile a whole function as one instead, which runs and compiles several times
+faster. That switch is experimental, so it is set only for operations known to be safe, and no
+answer depends on it. On a GPU, a loop with a traced bound waits for the host at each turn, so
+there loops run to a fixed bound under masks.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+from jaxtyping import Array
+
+from .control import is_traced
+from .program import ELEMENTWISE, inner_jaxprs
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Carry = TypeVar("Carry")
+
+_STRUCTURAL = """
+    by_platform broadcast_in_dim closed_call concatenate cond copy custom_jvp_call
+    custom_linear_solve custom_vmap_call dynamic_slice dynamic_update_slice gather iota jit
+    empty optimization_barrier pad reduce_and reduce_or reshape rev scan slice split squeeze
+    stack stop_gradient tile transpose unstack while
+"""
+_FUSIBLE = ELEMENTWISE | set(_STRUCTURAL.split())
+_REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "argmax", "argmin"}
+_LARGEST_REDUCTION = 1024  # XLA hands larger ones to a library, which one kernel cannot call
+
+
+def _is_fusible(jaxpr: Any) -> bool:
+    def allowed(eqn: Any) -> bool:
+        if eqn.primitive.name in _REDUCTIONS:
+            return eqn.invars[0].aval.size <= _LARGEST_REDUCTION
+        return eqn.primitive.name in _FUSIBLE and all(map(_is_fusible, inner_jaxprs(eqn.params)))
+
+    return all(map(allowed, jaxpr.eqns))
+
+
+def fused(fn: Function) -> Function:
+    """Compile `fn` as one function where that is safe. It must not call another such function."""
+    inner = jax.jit(fn)
+
+    @jax.custom_batching.custom_vmap
+    def call(*args: Any) -> Any:
+        traced = inner.trace(*args)
+        if (
+            jax.default_backend() != "cpu"
+            or is_traced(traced.jaxpr.consts)
+            or not _is_fusible(traced.jaxpr)
+        ):
+            return inner(*args)
+        out = _as_one_call(traced.jaxpr, jax.tree.leaves(args), fn)
+        return jax.tree.structure(traced.out_info).unflatten(out)
+
+    @call.def_vmap
+    def _(size: int, batched: list[Any], *args: Any) -> Any:
+        # Batching brings other operations and sizes, so the decision is made again. What does
+        # not vary must stay unbatched, above all the bounds of loops.
+        axes, varies = jax.tree.map(lambda x: 0 if x else None, tuple(batched)), []
+
+        def mapped(*args: Any) -> Any:
+            def one(*args: Any) -> Any:
+                out = inner(*args)
+                flags = _batched_leaves(out)
+                varies.append(jax.tree.structure(out).unflatten(flags))
+                leaves = list(zip(jax.tree.leaves(out), flags, strict=True))
+                return [[x if flag == kind else None for x, flag in leaves] for kind in (1, 0)]
+
+            own, common = jax.vmap(one, axes, [0, None])(*args)
+            leaves = [b if a is None else a for a, b in zip(own, common, strict=True)]
+            return jax.tree.structure(varies[-1]).unflatten(leaves)
+
+        return fused(mapped)(*args), varies[-1]
+
+    return cast(Function, functools.wraps(fn)(lambda *args: call(*args)))
+
+
+def _as_one_call(closed: Any, args: list[Array], fn: Any) -> list[Array]:
+    """XLA aborts on such a call if it has an operand that it does not use.
+
+    So each operand is also returned, between barriers that keep it from being simplified away.
+    Empty arrays would be all the same, so they are made inside.
+    """
+
+    def body(*operands: Array) -> Any:
+        rest = iter(operands)
+        filled = [next(rest) if x.size else jnp.zeros(x.shape, x.dtype) for x in args]
+        out = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *filled)
+        return out, jax.lax.optimization_barrier(operands)
+
+    body.__name__ = getattr(fn, "__name__", "kernel")
+    out = jax.jit(body)(*jax.lax.optimization_barrier([x for x in args if x.size]))
+    return set_xla_metadata(out, xla_cpu_small_call="true", inlineable="false")[0]
+
+
+def _batched_leaves(tree: Any) -> list[bool]:
+    """Which leaves vary along the innermost `vmap`."""
+    flags = [False] * len(jax.tree.leaves(tree))
+
+    @jax.custom_batching.custom_vmap
+    def look(leaves: list[Array]) -> list[Array]:
+        return leaves
+
+    @look.def_vmap
+    def _(size: int, batched: list[Any], leaves: list[Array]) -> Any:
+        flags[:] = batched[0]
+        return leaves, batched[0]
+
+    look(jax.tree.leaves(tree))
+    return flags
+
+
+def kernel(fn: Function) -> Function:
+    """`fused`, to be called from Python."""
+    return cast(Function, jax.jit(fused(fn)))
+
+
+def bookkeeping(fn: Function) -> Function:
+    """For a function in `namespace`'s terms: NumPy on concrete values, one kernel on traced."""
+
+    @functools.wraps(fn)
+    def call(*args: Any) -> Any:
+        traced, rest = eqx.partition(args, is_traced)
+        if not is_traced(traced):
+            return fn(*args)
+        return fused(functools.wraps(fn)(lambda traced: fn(*eqx.combine(traced, rest))))(traced)
+
+    return cast(Function, call)
+
+
+def quickly_compiled(fn: Function, **options: Any) -> Function:
+    """`jit`, for calls from Python on a CPU: options that shorten the wait and cost no speed."""
+    flags: dict[str, Any] = {"xla_backend_optimization_level": 1}
+    if jax.__version_info__ < (0, 11):
+        flags["xla_cpu_use_fusion_emitters"] = False
+    return cast(Function, jax.jit(fn, compiler_options=flags, **options))
+
+
+_by_platform = Primitive("by_platform")
+_by_platform.def_impl(lambda cpu, other: cpu if jax.default_backend() == "cpu" else other)
+_by_platform.def_abstract_eval(lambda cpu, other: cpu)
+mlir.register_lowering(_by_platform, lambda _, cpu, other: [other])
+mlir.register_lowering(_by_platform, lambda _, cpu, other: [cpu], platform="cpu")
+batching.primitive_batchers[_by_platform] = lambda args, axes: (
+    _by_platform.bind(*jnp.broadcast_arrays(*args)),
+    0,
+)
+
+
+def by_platform(cpu: Any, other: Any) -> Array:
+    """One of two scalars. Unlike `lax.platform_dependent` it lowers to no conditional."""
+    return _by_platform.bind(cpu, other)
+
+
+def fold(count: Any, most: int, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
+    """Fold `body(i, carry)` over `range(count)`, or off the CPU over `range(most)`."""
+
+    def turn(state: Any) -> Any:
+        return jax.lax.add(state[0], np.int32(1)), body(*state)
+
+    def unfinished(state: Any) -> Array:
+        fixed = np.int32(most)
+        return jax.lax.lt(state[0], fixed if count is None else by_platform(count, fixed))
+
+    return jax.lax.while_loop(unfinished, turn, (np.int32(0), carry))[1]
