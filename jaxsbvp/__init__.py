@@ -12,6 +12,11 @@ from ._calibration.calibrate import Fit, calibrate
 from ._calibration.losses import EnergyLoss, MomentLoss
 from ._error_estimate import error_estimate
 from ._grid import grid
+from ._inference.condition import condition
+from ._inference.observations import Observations
+from ._inference.posterior import Posterior
+from ._multilevel.estimate import Estimate
+from ._multilevel.expectation import expectation
 from ._problem import Guess, Problem
 from ._results import RESULTS
 from ._shooting.segmentation import (
@@ -26,7 +31,8 @@ from ._solution import Solution
 from ._solve import solve, solve_batch
 from ._steppers.base import AbstractStepper
 from ._steppers.euler import Euler
-from ._steppers.implicit_midpoint import ImplicitMidpoint
+from ._steppers.dopri5 import Dopri5
+from ._steppers.gauss import Gauss, ImplicitMidpoint
 from ._steppers.log_ode import LogODE
 from ._steppers.runge_kutta import R3, ExplicitSRK, Heun, Tableau
 from ._steppers.sra1 import SRA1
@@ -38,26 +44,31 @@ __all__ = [
     "AbstractSegmentation",
     "AbstractStepper",
     "BrownianPath",
+    "Dopri5",
     "EnergyLoss",
     "Ensemble",
-    "ExplicitSRK",
+    "Estimate",
     "Euler",
+    "ExplicitSRK",
     "Fit",
-    "Guess",
-    "Initial",
-    "Normal",
-    "PerPath",
+    "Gauss",
     "GrowthBound",
+    "Guess",
     "Heun",
     "ImplicitMidpoint",
     "IncrementBound",
+    "Initial",
     "Integral",
     "Linear",
     "LogODE",
     "MomentLoss",
     "MultiPoint",
     "Newton",
+    "Normal",
+    "Observations",
+    "PerPath",
     "Periodic",
+    "Posterior",
     "Problem",
     "R3",
     "RESULTS",
@@ -69,7 +80,9 @@ __all__ = [
     "Uniform",
     "Unknown",
     "calibrate",
+    "condition",
     "error_estimate",
+    "expectation",
     "grid",
     "simulate",
     "solve",

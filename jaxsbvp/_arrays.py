@@ -22,15 +22,18 @@ def concrete(value: Any) -> np.ndarray | None:
 
 
 def as_array(value: Any, dtype: Any = None) -> Array:
-    """`jnp.asarray`, which for plain data compiles nothing."""
+    """`jnp.asarray`, but plain data compiles nothing, and stays concrete under `jit`."""
     if isinstance(value, jax.Array) and dtype in (None, value.dtype):
         return value
     if any(isinstance(x, jax.Array) for x in jax.tree.leaves(value)):
         return jnp.asarray(value, dtype)
-    if dtype is None and type(value) in (int, float, complex):
-        return jax.device_put(value)  # weakly typed
-    array = np.array(value, dtype)
-    return jax.device_put(array) if array.dtype.kind in "biufc" else jnp.asarray(value, dtype)
+    if dtype is not None or type(value) not in (int, float, complex):  # those stay weakly typed
+        array = np.array(value, dtype)
+        if array.dtype.kind not in "biufc":
+            return jnp.asarray(value, dtype)
+        value = array
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(value)
 
 
 def as_float(value: Any) -> Array:

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from . import _levy
 from ._arrays import as_float, concrete, standard_size, whole_number
+from ._bridge import split_evenly
 from ._grid import as_grid
 from ._levy import Increment
 from ._staging.control import on_host, to_numpy
@@ -21,7 +22,14 @@ from ._staging.control import on_host, to_numpy
 Levy = Literal["space-time", "full"] | None
 
 _join = eqx.filter_jit(_levy.join)
-_split = jax.jit(_levy.split, static_argnums=3)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _split(key: PRNGKeyArray, coarse: Increment, fine_ts: Array, factor: int) -> Increment:
+    if coarse.A is None or coarse.dW.shape[-1] < 2:
+        return _levy.split(key, coarse, fine_ts, factor)
+    key = jr.fold_in(key, _levy.REFINEMENT_STREAM + len(fine_ts))
+    return split_evenly(key, jnp.diff(fine_ts[::factor]), coarse, factor)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
@@ -157,21 +165,23 @@ class BrownianPath(eqx.Module):
     def refine(self, key: PRNGKeyArray, factor: int) -> "BrownianPath":
         """The same Brownian motion with each step cut into `factor` by a Brownian bridge.
 
-        Space-time areas are kept consistent. Areas between components cannot be.
+        `coarsen` undoes it, areas included. Those between components have the right conditional
+        means and variances, which is what strong order 1 needs, but not their exact law.
         """
         key, factor, ts = as_key(key), whole_number("factor", factor), grid_of(self)
-        if self.A is not None and self.dW.shape[-1] > 1:
-            raise ValueError(
-                "Cannot refine a path with Levy areas between components, whose conditional law "
-                "has no exact sampler. Sample on the finest grid and use coarsen instead."
-            )
         fractions = jnp.arange(factor, dtype=ts.dtype) / factor
         inner = ts[:-1, None] + jnp.diff(ts)[:, None] * fractions[None]
         fine_ts = jnp.append(inner, ts[-1])
         if self.dW.ndim == 3 and key.ndim == 0:
             key = jax.vmap(jr.fold_in, (None, 0))(key, jnp.arange(len(self.dW)))
-        split = _per_path(self, lambda key, coarse: _split(key, coarse, fine_ts, factor))
-        return BrownianPath(fine_ts, *split(key, increments_of(self)))
+
+        def split(key: PRNGKeyArray, coarse: Increment) -> Increment:
+            return _split(key, coarse, fine_ts, factor)
+
+        inputs = (key, increments_of(self))
+        return BrownianPath(
+            fine_ts, *(map_keys(split, *inputs) if self.dW.ndim == 3 else split(*inputs))
+        )
 
 
 def as_key(key: Any, single: bool = False) -> PRNGKeyArray:

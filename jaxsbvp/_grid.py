@@ -72,7 +72,9 @@ def _share_steps(lengths: np.ndarray, steps: int) -> list[int]:
 def as_grid(ts: Any) -> Float[Array, " points"]:
     """Convert the user's times, and refuse what is visibly no grid."""
     if isinstance(ts, tuple) and len(ts) == 2:  # it would be solved, in one step
-        raise ValueError(f"{ts} is an interval, not a grid. Build one with grid(t0, t1, steps).")
+        raise ValueError(
+            f"{ts} is an interval, not a grid. Build one with grid(t0, t1, steps), or pass `tol`."
+        )
     if isinstance(ts, eqx.Module):
         raise TypeError(f"Expected a grid, but got a {type(ts).__name__}. Pass its `.ts`.")
     known = ts if isinstance(ts, np.ndarray) else None
@@ -100,7 +102,8 @@ def increases(ts: Any, steps: Any = math.inf) -> Bool[Array, ""]:
 def locate(ts: Any, times: Any) -> tuple[Int[Array, " times"], Bool[Array, " times"]]:
     """The nearest grid index of each time, and whether only rounding separates the two."""
     xp: Any = np if isinstance(ts, np.ndarray) and isinstance(times, np.ndarray) else jnp
-    right = xp.clip(xp.searchsorted(ts, times), 1, len(ts) - 1)
+    # The grid may repeat its last time.
+    right = xp.clip(xp.searchsorted(ts, xp.minimum(times, ts[-1])), 1, len(ts) - 1)
     index = xp.where(times - ts[right - 1] < ts[right] - times, right - 1, right)
     eps = max(float(jnp.finfo(x.dtype).eps) for x in (ts, times))
     # A grid made by adding up steps gathers rounding as it goes.
@@ -109,18 +112,25 @@ def locate(ts: Any, times: Any) -> tuple[Int[Array, " times"], Bool[Array, " tim
     return index, abs(ts[index] - times) <= slack
 
 
+def require_within(ts: Any, times: Any, what: str = "The condition's time") -> None:
+    ts, times = concrete(ts), None if times is None else concrete(times)
+    if ts is None or times is None:
+        return
+    for time in times[~(locate(ts, times)[1] | (ts[0] <= times) & (times <= ts[-1]))]:
+        raise ValueError(
+            f"{what} {time!s} is outside the grid, which covers [{ts[0]!s}, {ts[-1]!s}]. "
+            "Extend the grid or move the time."
+        )
+
+
 def require_on_grid(ts: Any, times: Any, what: str = "The condition's time") -> None:
     """Refuse times that are not grid points. Traced values are left to a result code."""
     ts, times = concrete(ts), None if times is None else concrete(times)
     if ts is None or times is None:
         return
+    require_within(ts, times, what)
     index, found = locate(ts, times)
     for time, nearest in zip(times[~found], ts[index[~found]], strict=True):
-        if not ts[0] <= time <= ts[-1]:
-            raise ValueError(
-                f"{what} {time!s} is outside the grid, which covers [{ts[0]!s}, {ts[-1]!s}]. "
-                "Extend the grid or move the time."
-            )
         raise ValueError(
             f"{what} {time!s} is not a grid point (the nearest is {nearest!s}). "
             "Build the grid with grid(t0, t1, steps, through=times)."

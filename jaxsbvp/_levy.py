@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-_REFINEMENT_STREAM = 2**30
+REFINEMENT_STREAM = 2**30
 
 
 class Increment(NamedTuple):
@@ -50,26 +50,26 @@ def draw(key: PRNGKeyArray, hs: Float[Array, " steps"], dim: int, levy: str | No
         area, last = carry
         following = coefficient(k + 1)
         weight = 0.5 / jnp.sqrt((2 * k + 1).astype(hs.dtype) * (2 * k + 3).astype(hs.dtype))
-        return area + weight * _wedge(last, following), following
+        return area + weight * wedge(last, following), following
 
     # With a normal tail of the right variance, p terms leave an error of O(h / p) a step
     # (as in Wiktorsson 2001), so p must grow as h^(-1/2) for strong order 1.
     terms = max(4, math.ceil(math.sqrt(len(hs)) / 4))
-    area = _wedge(zeroth, first) / math.sqrt(12)
+    area = wedge(zeroth, first) / math.sqrt(12)
     if dim > 1:
         area, _ = jax.lax.fori_loop(jnp.int32(1), jnp.int32(terms), add_term, (area, first))
         tail = jr.normal(jr.fold_in(key, terms + 1), area.shape, hs.dtype)
         area += tail / math.sqrt(4 * (2 * terms + 1))
-    return Increment(root * zeroth, H, _antisymmetric(hs[:, None, None] * area))
+    return Increment(root * zeroth, H, antisymmetric(hs[:, None, None] * area))
 
 
-def _antisymmetric(area: Array) -> Array:
+def antisymmetric(area: Array) -> Array:
     """From the upper triangle, so that rounding cannot break the symmetry."""
     upper = jax.lax.optimization_barrier(jnp.triu(area, 1))
     return upper - upper.mT
 
 
-def _wedge(a: Array, b: Array) -> Array:
+def wedge(a: Array, b: Array) -> Array:
     return a[..., :, None] * b[..., None, :] - b[..., :, None] * a[..., None, :]
 
 
@@ -99,7 +99,7 @@ def join(
         integral = total(jnp.diff(ts)[:, None] * (before + fine.dW / 2 + fine.H))
         H = integral / jnp.diff(ts[keep])[:, None] - dW / 2
     if fine.A is not None:
-        A = _antisymmetric(total(fine.A + _wedge(before, fine.dW) / 2))
+        A = antisymmetric(total(fine.A + wedge(before, fine.dW) / 2))
     return Increment(dW, H, A)
 
 
@@ -113,7 +113,7 @@ def split(
     """
     dim = coarse.dW.shape[-1]
     # A stream of its own, in case the key is the one that drew the path.
-    key = jr.fold_in(key, _REFINEMENT_STREAM + len(fine_ts))
+    key = jr.fold_in(key, REFINEMENT_STREAM + len(fine_ts))
     free = draw(key, jnp.diff(fine_ts), dim, None if coarse.H is None else "space-time")
     drawn = join(free, fine_ts, factor)
     dW = free.dW + jnp.repeat(coarse.dW - drawn.dW, factor, axis=0) / factor

@@ -26,7 +26,9 @@ from ._staging.capture import Captured, capture, like
 from ._staging.control import namespace, to_numpy
 from ._steppers.base import AbstractStepper
 from ._steppers.euler import Euler
+from ._steppers.log_ode import LogODE
 from ._steppers.runge_kutta import R3
+from ._steppers.sra1 import SRA1
 
 
 class Method(NamedTuple):
@@ -82,12 +84,19 @@ def set_up(
     return on_grid(posed, ts, len(ts) - 1, method, isinstance(problem.boundary, Initial))
 
 
-def default_stepper(model: Model) -> AbstractStepper:
+def default_stepper(model: Model, levy: Any = None) -> AbstractStepper:
+    """R3, unless the problem needs another, or there are areas to be used."""
     # Only Euler's method is known to converge where noise that depends on the state meets a bound.
-    return Euler() if model.bounds is not None and model.multiplicative else R3()
+    if model.bounds is not None and model.multiplicative:
+        return Euler()
+    if levy and not model.multiplicative:
+        return SRA1()
+    return LogODE() if levy == "full" else R3()
 
 
-def on_grid(posed: Posed, ts: Array, steps: Any, method: Method, initial_value: bool) -> Setup:
+def on_grid(
+    posed: Posed, ts: Array, steps: Any, method: Method, initial_value: bool, wary: bool = True
+) -> Setup:
     """`ts` has that many `steps`, and then repeats its last time."""
     model, dtype, (_, segmentation, newton) = posed.model, posed.guess.dtype, method
     stepper = default_stepper(model) if method.stepper is None else method.stepper
@@ -111,7 +120,7 @@ def on_grid(posed: Posed, ts: Array, steps: Any, method: Method, initial_value: 
         posed.sources,
         posed.unknown_guesses,
         valid,
-        strategies(segmentation, posed.constant_guess, initial_value),
+        strategies(segmentation, posed.constant_guess, initial_value, wary),
         stepper.levy,
         type(stepper).__name__,
     )

@@ -35,6 +35,7 @@ class Flat(NamedTuple):
     nodes: Bool[Array, "paths points"]
     stats: dict[str, Array]
     closest: Closest | None
+    sensitivity: Float[Array, " paths"] | None = None  # see `Verdict`
 
 
 def solve_flat(
@@ -52,7 +53,7 @@ def solve_flat(
         raise ValueError(
             f"The guess holds {len(setup.guess)} solutions, but there are {count} paths."
         )
-    frozen = _stop_gradient((setup, paths, wanted))
+    frozen = stop_gradient((setup, paths, wanted))
     if not (is_default(mesh) and on_host(frozen)):
         return _solve_staged(setup, paths, wanted, chunk_size, mesh)
     flat = _shoot(*to_numpy(frozen), chunk_size, parallel)
@@ -68,7 +69,7 @@ def attach_derivative(setup: Setup, paths: Paths, flat: Flat, chunk_size: int | 
     )
 
 
-def _stop_gradient(tree: Any) -> Any:
+def stop_gradient(tree: Any) -> Any:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
@@ -79,7 +80,7 @@ def _solve_staged(
     def solve_share(setup: Setup, own: tuple[Paths, Array, Array | None]) -> Flat:
         paths, wanted, guess = own
         setup = setup if guess is None else eqx.tree_at(lambda s: s.guess, setup, guess)
-        flat = _shoot(*_stop_gradient((setup, paths)), wanted, chunk_size, False)
+        flat = _shoot(*stop_gradient((setup, paths)), wanted, chunk_size, False)
         flat = flat if is_default(mesh) else flat._replace(closest=None)
         return attach_derivative(setup, paths, flat, chunk_size)
 
@@ -98,7 +99,8 @@ def _shoot(
     valid = setup.valid & wanted
     for x in jax.tree.leaves((paths, setup.guess)):
         valid = valid & xp.isfinite(x).all(tuple(range(1, x.ndim)))
-    if tiled and not staged:  # another rule sees the grid as it is
+    # Another rule sees the grid as it is, and a grid that is being refined has its own padding.
+    if tiled and not staged and system.steps == points - 1:
         capacity = standard_size(points - 1, 512 if count == 1 else 16)
         system = system._replace(ts=padded(system.ts, capacity + 1, "edge"))
     most = chunk_size or most_lanes(len(system.ts), d, system.ts.dtype)
@@ -130,7 +132,7 @@ def _shoot(
         "residual": record.residual,
         "condition": record.condition,
     }
-    return Flat(zs, code, nodes, stats, closest)
+    return Flat(zs, code, nodes, stats, closest, record.sensitivity)
 
 
 def _escapes(zs: Array, bounds: Array) -> Bool[Array, " paths"]:
@@ -177,7 +179,7 @@ def to_solution(setup: Setup, own: list[Array], flat: Flat, single: bool) -> Sol
 
     if single and flat.closest is not None:
         ys, _, misses, point = jax.tree.map(lambda x: x[0], to_numpy(flat.closest))
-        ys, time = _stop_gradient((ys, xp.asarray(system.ts)[point]))
+        ys, time = stop_gradient((ys, xp.asarray(system.ts)[point]))
         trouble = Trouble(
             states(ys), misses, time, layout.state.size, model.has_switch, model.bounds is not None
         )

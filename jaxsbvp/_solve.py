@@ -1,8 +1,10 @@
 """The entry points: check the input, flatten it, shoot, and hand back a `Solution`."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from ._arrays import whole_number
 from ._brownian import BrownianPath
@@ -10,6 +12,7 @@ from ._devices import Devices, mesh_over, mesh_under
 from ._given import as_path, solve_given
 from ._method import Method
 from ._problem import Problem
+from ._refine.entry import solve_to_tolerance
 from ._shooting.segmentation import AbstractSegmentation
 from ._shooting.tolerance import Newton
 from ._solution import Solution, raise_failures
@@ -18,7 +21,7 @@ from ._steppers.base import AbstractStepper
 
 def solve(
     problem: Problem,
-    path: BrownianPath | ArrayLike,
+    path: BrownianPath | ArrayLike | tuple[ArrayLike, ArrayLike],
     guess: Any,
     args: PyTree = None,
     *,
@@ -26,6 +29,9 @@ def solve(
     segmentation: AbstractSegmentation | None = None,
     newton: Newton | None = None,
     throw: bool = True,
+    tol: ArrayLike | None = None,
+    key: PRNGKeyArray | None = None,
+    max_points: int | None = None,
 ) -> Solution:
     """Solve a boundary value problem along one Brownian path.
 
@@ -36,30 +42,40 @@ def solve(
 
     Args:
         problem: The equation and its conditions.
-        path: The noise and the grid. Without diffusion, a bare grid will do.
-        guess: A state, a function of `t` that returns one, or an earlier `Solution`. It sets
-            the structure of the state, and picks the solution if there are several.
+        path: The noise and the grid. Without diffusion, a bare grid will do. With `tol` it is
+            only where to start, and without diffusion may be `(t0, t1)`.
+        guess: A state, a function of `t` that returns one, a `Guess` or an earlier `Solution`.
+            It sets the structure of the state, and picks the solution if there are several.
         args: Any PyTree, passed to the callbacks. `Unknown` leaves are solved for.
-        stepper: How to take a step. The default is `R3()`.
+        stepper: How to take a step. The default is `R3()`, or `Euler()` for noise that depends
+            on a state with `bounds`. With `tol` it is `Gauss(4)` without noise, and `SRA1()` or
+            `LogODE()` if the path has the areas for them.
         segmentation: Where to cut. The default is `GrowthBound()`.
         newton: When to stop. The default is `Newton()`.
         throw: Whether a failure raises. If not, it is reported in `result`.
+        tol: Refine the grid until the error of each component, against that component's largest
+            size, is within this. Without it, the grid is used as it is given.
+        key: With `tol` and noise, the random key that draws the Brownian bridges.
+        max_points: With `tol`, the most grid points. Under `jit` or `vmap` the arrays have this
+            many, and end in repeats of the last time. The default is 4,097 without noise, 32,769
+            if you name a stepper, and 131,073 with noise, but fewer for a large batch or state.
 
     Raises:
         ValueError: If the input is invalid. Faults in traced values and in the increments or
             the guess are failures of the path instead, so they follow `throw`.
         RuntimeError: If the solve fails and `throw` is set.
     """
-    path = as_path(problem, path, args)
+    path = as_path(problem, _ends(path, tol), args)
     if path.dW.ndim != 2:
         raise ValueError("`solve` takes one path, but got a batch. Use solve_batch, or paths[k].")
-    solution = solve_given(problem, path, guess, args, Method.of(stepper, segmentation, newton))
+    method = Method.of(stepper, segmentation, newton)
+    solution = _solver(tol, key, max_points)(problem, path, guess, args, method)
     return raise_failures(solution) if throw else solution
 
 
 def solve_batch(
     problem: Problem,
-    paths: BrownianPath,
+    paths: BrownianPath | ArrayLike | tuple[ArrayLike, ArrayLike],
     guess: Any,
     args: PyTree = None,
     *,
@@ -69,6 +85,9 @@ def solve_batch(
     throw: bool = False,
     chunk_size: int | None = None,
     devices: Devices = None,
+    tol: ArrayLike | None = None,
+    key: PRNGKeyArray | None = None,
+    max_points: int | None = None,
 ) -> Solution:
     """Solve along many paths on one grid: the answers of `vmap(solve)`, faster.
 
@@ -76,21 +95,24 @@ def solve_batch(
     not listed here are those of `solve`.
 
     Args:
-        paths: A batch, with increments of shape `(paths, steps, m)`.
+        paths: A batch, with increments of shape `(paths, steps, m)`. Without diffusion, a bare
+            grid will do if `args` holds a `PerPath`.
         guess: As for `solve`. A batch `Solution` gives each path its own.
         chunk_size: The most paths that a device works on at once. The default follows the
             platform and its memory.
         devices: The devices to divide the paths among, such as `jax.devices()`. The default
             is those that the increments are sharded over.
+        tol: Refine one shared grid until the root mean square over the paths of their errors is
+            within this. Without noise, each path's error is.
     """
-    paths = as_path(problem, paths, args, batch=True)
+    paths = as_path(problem, _ends(paths, tol), args, batch=True)
     if paths.dW.ndim != 3 or len(paths.dW) == 0:
         raise ValueError(
             f"`solve_batch` takes increments of shape (paths, steps, m), but got {paths.dW.shape}. "
             "Draw a batch with BrownianPath.sample(jax.random.split(key, paths), ts, m), or use "
             "`solve` for one path."
         )
-    solution = solve_given(
+    solution = _solver(tol, key, max_points)(
         problem,
         paths,
         guess,
@@ -100,3 +122,16 @@ def solve_batch(
         mesh_under(paths.dW) if devices is None else mesh_over(devices),
     )
     return raise_failures(solution) if throw else solution
+
+
+def _ends(path: Any, tol: Any) -> Any:
+    """With `tol`, an interval is a grid of one step."""
+    return list(path) if tol is not None and isinstance(path, tuple) else path
+
+
+def _solver(tol: Any, key: Any, max_points: Any) -> Callable[..., Solution]:
+    if tol is not None:
+        return functools.partial(solve_to_tolerance, tol=tol, key=key, max_points=max_points)
+    if max_points is not None:
+        raise ValueError("`max_points` limits the refinement that `tol` asks for. Pass `tol` too.")
+    return solve_given

@@ -1,6 +1,8 @@
 """The calibration loop."""
 
 import functools
+import inspect
+import traceback
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +20,8 @@ from .._devices import Devices, mesh_over
 from .._draw import require_enough
 from .._flatten.pose import require_problem
 from .._grid import as_grid, require_on_grid
+from .._inference.observations import Observations
+from .._inference.record import Record, lay_out
 from .._method import Method, Setup, set_up
 from .._problem import Problem
 from .._progress import progress_bar
@@ -26,6 +30,7 @@ from .._shooting.tolerance import Newton
 from .._steppers.base import AbstractStepper
 from .descent import OptaxDescent, QuasiNewton, firm
 from .fit import Fit  # stored pickles look for it here
+from .likelihood import Likelihood
 from .losses import DataLoss
 from .objective import Evaluation, SimulatedLoss, capture_model
 
@@ -51,7 +56,7 @@ def calibrate(
     segmentation: AbstractSegmentation | None = None,
     newton: Newton | None = None,
 ) -> Fit:
-    """Fit parameters by following the gradient of a loss on simulated solutions.
+    """Fit parameters by maximum likelihood, or by a loss on simulated solutions.
 
     An interrupt, a step with no solved path, or a loss or update
     that is not finite ends the run with a warning, and with the last good parameters. The
@@ -60,8 +65,9 @@ def calibrate(
     Args:
         model: Builds a `Problem` from the parameters.
         params: Where to start: any PyTree. Its floating-point leaves are fitted.
-        loss: A scalar function of a batch `Solution`, such as `MomentLoss` or `EnergyLoss`.
-            It should leave out the paths where `success` is false, whose `ys` are NaN.
+        loss: `Observations` of one trajectory, or a function of the parameters that returns
+            them, for maximum likelihood. Or a scalar function of a batch `Solution`, such as
+            `MomentLoss` or `EnergyLoss`. That should leave out the paths where `success` is false, whose `ys` are NaN.
         key: A JAX random key.
         ts: The grid.
         num_paths: The paths to solve at each step.
@@ -71,15 +77,18 @@ def calibrate(
         progress: Whether to show a bar. The default is yes in terminals and notebooks.
         resample: Whether to draw fresh paths at each step. Otherwise the same paths are used
             throughout, each warm-started from its last solution. The default is fresh paths,
-            except for L-BFGS and line searches, which need a loss that holds still.
+            except for a likelihood, L-BFGS and line searches, which need a loss that holds still.
         devices: Where to run. The default is all of `jax.devices()`.
     """
     ts, key, num_paths = as_grid(ts), as_key(key, single=True), whole_number("num_paths", num_paths)
     steps = None if steps is None else whole_number("steps", steps)
     if not callable(model):
         raise TypeError("`model` must be a function that builds a Problem from the parameters.")
-    if isinstance(loss, type) or not callable(loss):
-        raise TypeError("`loss` must be a function of the solutions, or MomentLoss(times, data).")
+    if isinstance(loss, type) or not (callable(loss) or isinstance(loss, Observations)):
+        raise TypeError(
+            "`loss` must be Observations(times, values), a function of the solutions, or "
+            "MomentLoss(times, data)."
+        )
     params, frozen = eqx.partition(firm(_as_parameters(params)), eqx.is_inexact_array)
     if not jax.tree.leaves(params):
         raise ValueError("`params` holds no floating-point number to fit.")
@@ -96,12 +105,22 @@ def calibrate(
     require_on_grid(ts, first.boundary.points())
     if isinstance(loss, DataLoss):
         loss.check_grid(ts)
-    objective = SimulatedLoss(capture_model(build, params), loss, params, ts, num_paths, mesh)
-    resample = not descent.needs_fixed_loss if resample is None else resample
+    if observe := _as_observations(loss, eqx.combine(params, frozen)):
+
+        def record(params: PyTree) -> Record:
+            whole = eqx.combine(params, frozen)
+            return lay_out(model(whole), observe(whole), ts, guess, args, method)
+
+        objective = Likelihood(capture_model(record, params), num_paths)
+    else:
+        objective = SimulatedLoss(capture_model(build, params), loss, params, ts, num_paths, mesh)
+    resample = not (descent.needs_fixed_loss or observe) if resample is None else resample
 
     good, history, stopped, converged = _descend(objective, descent, key, steps, resample, progress)
     losses, failures = np.array(history).reshape(-1, 2).T
-    _warn(stopped, failures, num_paths)
+    if isinstance(objective, Likelihood):  # whose failed paths count, with weight zero
+        objective.review(good, key)
+    _warn(stopped, failures * (not observe), num_paths)
     if steps is None and not (converged or stopped or resample):
         text = f"Calibration did not converge in {_MOST_STEPS} steps. Go on from `fit.params`."
         warnings.warn(text, RuntimeWarning, stacklevel=2)
@@ -109,6 +128,23 @@ def calibrate(
     return Fit(
         eqx.combine(good, frozen), losses, failures.astype(int), stopped, estimate, converged
     )
+
+
+def _as_observations(loss: Any, params: PyTree) -> Callable[[PyTree], Observations] | None:
+    """The observations as a function of the parameters, or `None` for a loss of solutions."""
+    if isinstance(loss, Observations):
+        return lambda _: loss
+    if isinstance(loss, DataLoss):
+        return None
+    found = []
+    try:
+        eqx.filter_eval_shape(lambda p: found.append(isinstance(loss(p), Observations)), params)
+    except Exception as error:
+        # A loss of solutions cannot take parameters. But Observations' own refusals stand.
+        frames = traceback.extract_tb(error.__traceback__)
+        if any(frame.filename == inspect.getfile(Observations) for frame in frames):
+            raise
+    return loss if any(found) else None
 
 
 def _descend(

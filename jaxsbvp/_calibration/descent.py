@@ -1,6 +1,7 @@
 """Ways to take a step downhill: any Optax optimiser, or L-BFGS with a line search of our own."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ import optax.contrib
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from .._staging.capture import like
 from .objective import Evaluation
 
 Evaluate = Callable[[PyTree], Evaluation]
@@ -49,9 +51,8 @@ class OptaxDescent:
             self._params = optax.LookaheadParams.init_synced(params)
         self._state = firm(jax.tree.map(jnp.asarray, optimizer.init(self._params)))
         self.needs_fixed_loss = bool(_find(self._state, _LINE_SEARCHES))
-        self._searches = self._calls_the_loss(params)
         # Steps without progress that count as convergence. Some optimisers wait between moves.
-        self.patience = 2 if self._searches else 50
+        self.patience = 2 if self._calls_the_loss(params) else 50
 
     def _calls_the_loss(self, params: PyTree) -> bool:
         calls, value = [], jnp.zeros((), ravel_pytree(params)[0].real.dtype)
@@ -102,13 +103,47 @@ class OptaxDescent:
             np.asarray(here.value, dtype),
             here.gradient,
         )
-        if not self._searches:
-            self._params, self._state = descend(*inputs)
-            return
-        # A line search runs in Python, since the loss does.
-        value_fn = _as_function(evaluate, dtype)
-        with jax.disable_jit():
-            self._params, self._state = _update(inputs[0], *jax.device_put(inputs[1:]), value_fn)
+        token, table = next(_tokens), _Table()
+        _tables[token] = table
+        try:
+            while True:
+                moved = jax.block_until_ready(descend(*inputs, np.uint32(token)))
+                if table.wanted is None:
+                    break
+                table.fill(evaluate(ravel_pytree(self.point)[1](table.wanted)))
+        finally:
+            del _tables[token]
+        self._params, self._state = moved
+
+
+class _Table:
+    """The loss where a line search has asked for it.
+
+    The search is compiled, but the loss runs from Python, and must not start while compiled code
+    waits for it. So the step is run again for each point that it is found to need.
+    """
+
+    def __init__(self) -> None:
+        self._known: dict[bytes, tuple[float, np.ndarray]] = {}
+        self.wanted: np.ndarray | None = None
+
+    def look_up(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if point.tobytes() not in self._known and self.wanted is None:
+            self.wanted = point
+        value, gradient = self._known.get(point.tobytes(), (-np.inf, 0 * point))
+        return np.asarray(value, point.real.dtype), np.asarray(gradient, point.dtype)
+
+    def fill(self, there: Evaluation) -> None:
+        assert self.wanted is not None
+        self._known[self.wanted.tobytes()] = (
+            there.value,
+            np.asarray(ravel_pytree(there.gradient)[0]),
+        )
+        self.wanted = None
+
+
+_tables: dict[int, _Table] = {}
+_tokens = itertools.count()
 
 
 def _update(
@@ -117,7 +152,7 @@ def _update(
     state: PyTree,
     value: Array,
     gradient: PyTree,
-    value_fn: Any = None,
+    value_fn: Any,
 ) -> tuple[PyTree, PyTree]:
     gradient = jax.tree.map(jnp.conj, gradient)  # JAX's convention is not the descent direction
     updates, new_state = optax.with_extra_args_support(optimizer).update(
@@ -129,27 +164,26 @@ def _update(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def descend(optimizer: Any, params: PyTree, state: PyTree, value: Array, gradient: PyTree) -> Any:
-    return _update(optimizer, params, state, value, gradient)
+def descend(
+    optimizer: Any, params: PyTree, state: PyTree, value: Array, gradient: PyTree, token: Array
+) -> tuple[PyTree, PyTree]:
+    shapes = like((value, ravel_pytree(gradient)[0]))
 
+    def look_up(token: Array, point: Array) -> tuple[np.ndarray, np.ndarray]:
+        return _tables[int(token)].look_up(np.array(point))
 
-def _as_function(evaluate: Evaluate, dtype: Any) -> Callable[[PyTree], Array]:
-    """The loss as a function that JAX can differentiate, at concrete parameters."""
+    @jax.custom_jvp
+    def loss(point: Array, token: Array) -> Array:
+        return jax.pure_callback(look_up, shapes, token, point)[0]
 
-    def both(params: PyTree) -> tuple[Array, PyTree]:
-        with jax.disable_jit(False):
-            value, gradient, _ = evaluate(firm(params))
-        return jnp.asarray(value, dtype), gradient
-
-    value_fn = jax.custom_jvp(lambda params: both(params)[0])
-
-    @value_fn.defjvp
+    @loss.defjvp
     def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        value, gradient = both(*primals)
-        terms = jax.tree.map(lambda g, dot: jnp.sum(g * dot).real, gradient, tangents[0])
-        return value, sum(jax.tree.leaves(terms)).astype(dtype)  # pyright: ignore
+        there, slope = jax.pure_callback(look_up, shapes, *primals[::-1])
+        return there, jnp.sum(slope * tangents[0]).real
 
-    return value_fn
+    return _update(
+        optimizer, params, state, value, gradient, lambda p: loss(ravel_pytree(p)[0], token)
+    )
 
 
 class QuasiNewton:

@@ -118,7 +118,7 @@ class SimulatedLoss:
         return effects.T @ effects, np.isclose(np.diag(inverse @ (jacobian / scale)), 1)
 
 
-def capture_model(build: Callable[[PyTree], Setup], params: PyTree) -> Captured:
+def capture_model(build: Callable[[PyTree], Any], params: PyTree) -> Captured:
     with explained("`model`", "model(params)"):
         return capture(build, like(params))
 

@@ -115,7 +115,7 @@ def as_vector_if_meant(problem: Problem, ys: PyTree, args: Args, blanks: Any, t:
     """A guess such as `(4, 2)` is a vector, unless the drift returns a tuple."""
     if type(ys) is not tuple or not ys or any(getattr(y, "ndim", 0) != 2 for y in ys):
         return ys
-    xp, answer = namespace(ys), []
+    answer = []
     vector = jax.ShapeDtypeStruct((len(ys),), jnp.result_type(t.dtype, *(y.dtype for y in ys)))
 
     def look(t: Array, y: Array, arrays: Any, blanks: Any) -> None:
@@ -125,4 +125,9 @@ def as_vector_if_meant(problem: Problem, ys: PyTree, args: Args, blanks: Any, t:
         jax.eval_shape(look, t, vector, like(args.arrays), blanks)
     except Exception:  # it is raised again, and explained, when the drift is traced
         answer.append(True)
-    return xp.stack(xp.broadcast_arrays(*ys), axis=-1) if answer[0] else ys
+    return as_vector(ys) if answer[0] else ys
+
+
+def as_vector(ys: tuple[Array, ...]) -> Array:
+    xp = namespace(ys)
+    return xp.stack(xp.broadcast_arrays(*ys), axis=-1)

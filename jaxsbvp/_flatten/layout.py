@@ -165,5 +165,5 @@ def _check_count(residuals: Packing, state: Packing, unknowns: Packing) -> None:
     raise ValueError(
         f"{counts}. That is too many. Remove {given - needed}, or free as many parameters by "
         "putting Unknown(guess) in args. To pin both ends of a diffusion you want a diffusion "
-        "bridge, which is a different problem: here the noise is drawn first."
+        "bridge: state the start with Initial, and pass the end to `condition` as Observations."
     )

@@ -97,6 +97,14 @@ class Model:
         """Whether the equation compares or rounds the state, and so may have no derivative."""
         return any(fn is not None and fn.jumps_in(STATE) for fn in self.callbacks)
 
+    def branches(self, t: Array, z: State, own: Own) -> list[Array]:
+        """Values that change just where the drift has a jump or a kink."""
+        inputs = (t, *self._inputs(self.confine(z), own))
+        found = [
+            x for fn in (self.callbacks.drift, self.callbacks.density) for x in fn.branches(*inputs)
+        ]
+        return found if self.bounds is None else [*found, self.confine(z) == z]
+
     def step(
         self,
         stepper: AbstractStepper,
@@ -112,16 +120,16 @@ class Model:
         def drift(time: Array, z: State) -> State:
             if not off.get("drift", True):
                 return jnp.zeros_like(z)
-            return self.drift(self._within(time, t, h), z, own, stepper.calculus)
+            return self.drift(self.within(time, t, h), z, own, stepper.calculus)
 
         def noise(time: Array, z: State, w: Array) -> State:
             if not off.get("noise", True):
                 return jnp.zeros_like(z)
-            return self.noise(self._within(time, t, h), z, w, own)
+            return self.noise(self.within(time, t, h), z, w, own)
 
         return stepper.step(drift, noise, t, h, y, increment)
 
-    def _within(self, time: Array, t: Array, h: Array) -> Array:
+    def within(self, time: Array, t: Array, h: Array) -> Array:
         """Move a stage's time off the ends of its step, by a few units of rounding.
 
         A step then sees its own side of a jump, whether that was written with `<` or `<=`. The

@@ -15,6 +15,7 @@ from .._staging.control import namespace, to_numpy
 from .guess import (
     TABLE_HINT,
     Start,
+    as_vector,
     as_vector_if_meant,
     looks_like_a_table,
     read_guess,
@@ -71,6 +72,14 @@ def pose(problem: Problem, guess: Any, args: PyTree, ts: Array, *dtypes: Any) ->
     )
     flat = _flat_guess(start, layout, len(ts), bounds)
     return Posed(model, problem.boundary.points(), sources, guesses, flat, start.constant)
+
+
+def guess_on(posed: Posed, guess: Any, ts: Array) -> Float[Array, "#paths points d"]:
+    """The same guess on another grid."""
+    start, layout = read_guess(guess, posed.unknown_guesses, ts), posed.model.layout
+    if isinstance(start.states, tuple) and layout.state.structure.num_nodes == 1:
+        start = start._replace(states=as_vector(start.states))
+    return _flat_guess(start, layout, len(ts), posed.model.bounds)
 
 
 def like_own(source: PerPath | Normal, dtype: Any) -> jax.ShapeDtypeStruct:

@@ -112,7 +112,7 @@ def _to_device(tree: Any) -> Any:
 
 
 def _is(value: Any, default: Any) -> bool:
-    """Whether a field of the plan is known to have this value, which may save work."""
+    """Whether a field of the plan is known to have this value."""
     return not is_traced(value) and bool(np.all(value == default))
 
 

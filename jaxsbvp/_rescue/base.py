@@ -23,6 +23,7 @@ class Record(NamedTuple):
     code: Any
     residual: Any
     condition: Any
+    sensitivity: Any
     resumable: Any  # whether an iterate has been kept
     moved: Any  # whether Newton has taken a step anywhere
     steep: Any  # whether the first try needed segments shorter than its tiles

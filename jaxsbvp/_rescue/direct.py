@@ -12,13 +12,14 @@ class Quick(AbstractStrategy):
     """Long segments are cheap, but not worth following once they need much damping."""
 
     tiled: bool
+    wary: bool
 
     def wants(self, record: Record) -> Any:
         return self.tiled or record.steep
 
     def plan(self, record: Record) -> Plan:
         limits = Limits(max_steps=12, min_damping=0.2, bold=True)
-        return Plan(tiled=self.tiled, follow=True, wary=True, limits=limits)
+        return Plan(tiled=self.tiled, follow=True, wary=self.wary, limits=limits)
 
 
 @dataclasses.dataclass(frozen=True)

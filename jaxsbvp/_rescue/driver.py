@@ -14,8 +14,8 @@ from .._linear.lockstep import batch_max
 from .._linear.mesh import Slots, make_slots
 from .._shooting.chunks import blank, padded, store, take
 from .._shooting.system import Paths
-from .._staging.control import in_threads, is_traced, namespace, repeat, when
-from .._staging.kernel import bookkeeping
+from .._staging.control import in_threads, is_traced, namespace, repeat, to_numpy, when
+from .._staging.kernel import bookkeeping, quickly_compiled
 from .attempt import Chunk, Outcome, Task, attempt
 from .base import AbstractStrategy, Record
 from .record import blank_records, enter, next_plan, unpack
@@ -68,6 +68,8 @@ def _run_stage(
     xp, system, count = namespace(batch), task.system, len(batch.valid)
     if not is_traced(batch) and np.all(results.record.strategy == len(strategies)):
         return results
+    if stage.apart:
+        return _one_by_one(task, strategies, stage, batch, results)
     steps, anchors = xp.asarray(system.steps), xp.asarray(system.anchors)
     slots = make_slots(steps, anchors, task.tile, stage.slots, stage.tiled)
     try_chunk = partial(_try_chunk, task, strategies, slots, batch, stage)
@@ -99,6 +101,34 @@ def _run_stage(
         lambda results: one_round(results, waiting(results).argmax().astype(np.int32)),
         results,
     )
+
+
+_compiled_stage = quickly_compiled(_run_stage, static_argnums=(1, 2))
+
+
+def _one_by_one(
+    task: Task, strategies: Sequence[AbstractStrategy], stage: Stage, batch: Batch, results: Results
+) -> Results:
+    """Give each path that is left all its tries in one compiled call. There may be hundreds."""
+    points, inner = results.ys.shape[1], stage._replace(apart=False, parallel=False)
+
+    def finish(row: int) -> None:
+        def own(x: np.ndarray, length: int | None = None) -> np.ndarray:
+            x = x[min(row, len(x) - 1)][None]
+            return x if length is None else padded(x, length, axis=1)
+
+        increments = jax.tree.map(lambda x: own(x, stage.slots - 1), batch.paths.increments)
+        paths = Paths(increments, [own(x) for x in batch.paths.own])
+        one = Batch(paths, own(batch.guess, stage.slots), own(batch.valid))
+        before = Results(own(results.records), *(own(x, stage.slots) for x in results[1:3]), None)
+        records, ys, nodes, _ = to_numpy(_compiled_stage(task, strategies, inner, one, before))
+        results.records[row] = records[0]
+        results.ys[row], results.nodes[row] = ys[0, :points], nodes[0, :points]
+
+    rows = np.flatnonzero(results.record.strategy < len(strategies))
+    for _ in in_threads(finish, rows, min(len(rows), stage.threads)):
+        pass
+    return results
 
 
 def _share_out(rows: np.ndarray, count: int, stage: Stage) -> list[np.ndarray]:

@@ -11,8 +11,9 @@ from .search import Leap, Walk
 
 
 def strategies(
-    segmentation: AbstractSegmentation, constant_guess: bool, initial_value: bool
+    segmentation: AbstractSegmentation, constant_guess: bool, initial_value: bool, wary: bool
 ) -> tuple[AbstractStrategy, ...]:
+    """Refinement need not be `wary` of spikes, since it finds out what they are."""
     if initial_value:
         return (March(known=True),)
     pieces = DENSE if segmentation.adaptive else 1
@@ -22,11 +23,11 @@ def strategies(
         tries = (Patient(), Patient(from_theta=True)) if constant_guess else (Patient(),)
         return (*tries[:: -1 if segmentation.prefers_theta else 1], March(), *others)
     return (
-        Quick(tiled=True),
-        Quick(tiled=False),
+        Quick(tiled=True, wary=wary),
+        Quick(tiled=False, wary=wary),
         March(),
-        Resume(SHORT, Limits(max_steps=12, min_damping=0.1), denser=True, wary=True),
-        Leap(SHORT, 1 / 4, max_steps=30, wary=True),
+        Resume(SHORT, Limits(max_steps=12, min_damping=0.1), denser=True, wary=wary),
+        Leap(SHORT, 1 / 4, max_steps=30, wary=wary),
         SimpleShooting(),
         Resume(DENSE, Limits(max_steps=30)),
         Leap(DENSE, 1 / 16),

@@ -52,6 +52,7 @@ def _blank(valid: Any, strategies: int, dtype: Any) -> Record:
         full(INVALID_INPUT, np.int32),
         full(np.nan, dtype),
         full(np.nan, dtype),
+        full(np.nan, dtype),
         *(full(False, bool) for _ in range(6)),
     )
 
@@ -118,6 +119,7 @@ def _diagnose(old: Record, outcome: Outcome, solved: Any, explains: Any, real: A
         code=xp.where(solved, SUCCESSFUL, xp.where(unexplained & ~seen, NONFINITE, code)),
         residual=xp.where(telling, verdict.residual, old.residual),
         condition=xp.where(telling, verdict.condition, old.condition),
+        sensitivity=verdict.sensitivity,
         degenerate=degenerate,
         ever_regular=ever_regular,
     )

@@ -15,7 +15,7 @@ from .._staging.control import cores, namespace
 
 _TILES = 32  # a grid of few steps has shorter tiles, so as to have about this many
 _CHUNKS = 4  # to a call from Python, which costs about as much as one of them
-_MANY = 16  # paths whose retries are worth compiling a wide stage for
+_MANY = 64  # paths whose retries are worth compiling a wide stage for
 _FEW = 6  # paths that are quicker one at a time than in a chunk
 
 
@@ -26,6 +26,7 @@ class Stage(NamedTuple):
     first_only: bool = False  # whether it gives just the first strategy, to every path
     least: int = 1  # the fewest waiting paths for which it runs
     chunks: int = 1  # to a call
+    apart: bool = False  # whether Python hands each path to a staged copy of this stage
     parallel: bool = False
 
     @property
@@ -53,9 +54,11 @@ def plan_stages(
     wide = single._replace(lanes=lanes, chunks=1 if staged or lanes == 1 else _CHUNKS)
     if not tiled:
         return [wide]
-    slots = min(points, -(-(points - 1) // int(tile_length(points - 1))) + 1 + anchors)
+    slots = min(points, max(_TILES, -(-(points - 1) // LONGEST_TILE)) + 1 + anchors)
     first = wide._replace(slots=slots, tiled=slots < points, first_only=True)
     if not on_cpu or lanes == 1:
         return [first, wide]
     # A staged program must compile all its stages, which three would make too long a wait.
-    return [first, single] if staged else [first, wide._replace(least=_MANY), single]
+    if staged:
+        return [first, single]
+    return [first, wide._replace(least=_MANY), single._replace(apart=True)]

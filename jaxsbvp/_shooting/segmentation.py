@@ -205,9 +205,9 @@ class Uniform(AbstractSegmentation):
     segments: int = eqx.field(static=True, converter=lambda n: whole_number("segments", n))
 
     def place(self, track: Track) -> Mask:
-        steps = len(track.dW)
-        indices = np.linspace(0, steps, min(self.segments, steps) + 1).round().astype(int)
-        return jnp.asarray(np.bincount(indices) > 0)
+        steps, segments = track.system.steps, min(self.segments, len(track.dW))
+        indices = jnp.round(np.linspace(0, 1, segments + 1) * steps).astype(int)
+        return jnp.zeros(len(track.ts), bool).at[indices].set(True)
 
 
 def _require_above(name: str, value: Any, bound: float) -> None:

@@ -29,6 +29,7 @@ class Verdict(NamedTuple):
     one_sided: Flags  # the conditions read the first state alone
     residual: Lanes
     condition: Lanes
+    sensitivity: Lanes  # to the conditions alone. Unlike `condition`, it owes nothing to chance.
     misses: Float[Array, "2 d lanes"]  # the relative residuals: of continuity, of the conditions
 
 
@@ -37,7 +38,7 @@ def judge(mesh: Mesh, end: Iterate, final: Polish, out: Trace, tolerance: Tolera
     r, b, *about = _disturb(mesh, final.starts, point.B, point.scales, point.factors.G)
     expected = (end.shortfall, end.correction.x)
     response, _ = correct(mesh, point.factors, r, b, expected, None)
-    sizes = (point.scales, end.correction.length, point.weights)
+    sizes = (point.scales, end.correction.length, point.weights, point.factors.closing)
     return _decide(mesh, out, sizes, final.converged, response.largest, about, tolerance)
 
 
@@ -89,7 +90,7 @@ def _decide(
     about: list[Flags],
     tolerance: Tolerance,
 ) -> Verdict:
-    (scales, length, weights), (tame, one_sided) = sizes, about
+    (scales, length, weights, closing), (tame, one_sided) = sizes, about
     size = blocks.settled(jnp.maximum(scales.size, blocks.where(converged, length, 0)))
     met = converged & (residual_error(out.gap, out.b, weights, tolerance.of(size)) <= 1)
     condition = jnp.maximum(1, relative(response, scales.felt))
@@ -99,8 +100,12 @@ def _decide(
     errors = jnp.stack([out.gap, jnp.abs(out.b)])
     misses = jnp.where(errors == 0, 0, errors / jnp.stack([size, blocks.matvec(weights, size)]))
     residual = blocks.largest(blocks.largest(misses))
+    moved = closing * blocks.matvec(weights, scales.unit)[None]
+    sensitivity = jnp.sqrt(
+        blocks.total(blocks.total(moved * moved)) / mesh.sizes.astype(size.dtype)
+    )
     spiked = _has_spike(out.ys, at(mesh.slots.points, mesh.slots.last), scales.felt)
-    return Verdict(met, regular, tame, spiked, one_sided, residual, condition, misses)
+    return Verdict(met, regular, tame, spiked, one_sided, residual, condition, sensitivity, misses)
 
 
 def _has_spike(ys: Vectors, steps: Array, least: Vector) -> Flags:

@@ -43,6 +43,19 @@ class Captured:
     code: Code = dataclasses.field(metadata={"static": True})
 
     def __call__(self, *args: PyTree) -> PyTree:
+        memory, outputs = self._run(args), self.code.program.outputs
+        return self.code.result.unflatten([jnp.asarray(memory[i]) for i in outputs])
+
+    def branches(self, *args: PyTree) -> list[Array]:
+        """Values that say which way each switch or kink in the first two arguments has gone."""
+        memory, program, found = self._run(args), self.code.program, []
+        for instruction in program.instructions:
+            if any(program.sources[i] & 0b11 for i in instruction.inputs):
+                inputs, outputs = ([memory[i] for i in x] for x in instruction[2:])
+                found += _branches(instruction.primitive.name, inputs, outputs)
+        return found
+
+    def _run(self, args: PyTree) -> dict[int, Any]:
         program = self.code.program
         memory: dict[int, Any] = dict(program.known)
         memory.update(zip(program.arguments, jax.tree.leaves(args), strict=True))
@@ -55,7 +68,7 @@ class Captured:
             guard = any(program.sources[i] & self.code.guarded for i in instruction.inputs)
             out = _without_kink(instruction, values) if guard else instruction.bind(*values)
             memory.update(zip(instruction.outputs, out, strict=True))
-        return self.code.result.unflatten([jnp.asarray(memory[i]) for i in program.outputs])
+        return memory
 
     @property
     def shapes(self) -> PyTree:
@@ -113,6 +126,21 @@ def _without_kink(instruction: Instruction, values: list[Any]) -> Any:
         return instruction.bind(*values)
     (away,) = instruction.bind(jnp.where(kink, 1, x), *values[1:])
     return [jnp.where(kink, 0, away)]
+
+
+def _branches(name: str, inputs: list[Any], outputs: list[Any]) -> list[Array]:
+    if any(map(jnp.iscomplexobj, inputs)):
+        return []
+    if name in ("sign", "floor", "ceil", "round"):
+        return outputs
+    if name in ("abs", "custom_jvp_call"):  # such as relu
+        return [x > 0 for x in inputs]
+    if name in ("max", "min", "clamp"):
+        return [outputs[0] == x for x in inputs]
+    if name == "rem":
+        return [jnp.floor(inputs[0] / inputs[1])]
+    whole = name not in ("eq", "ne")  # which hold at single points
+    return [x for x in outputs if whole and getattr(x.dtype, "kind", "") in ("b", "i", "u")]
 
 
 def like(tree: PyTree) -> PyTree:

@@ -30,7 +30,7 @@ Carry = TypeVar("Carry")
 _STRUCTURAL = """
     by_platform broadcast_in_dim closed_call concatenate cond copy custom_jvp_call
     custom_linear_solve custom_vmap_call dynamic_slice dynamic_update_slice gather iota jit
-    empty optimization_barrier pad reduce_and reduce_or reshape rev scan slice split squeeze
+    empty optimization_barrier pad reduce_and reduce_or remat2 reshape rev scan slice split squeeze
     stack stop_gradient tile transpose unstack while
 """
 _FUSIBLE = ELEMENTWISE | set(_STRUCTURAL.split())

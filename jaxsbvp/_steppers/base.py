@@ -28,6 +28,7 @@ class AbstractStepper(eqx.Module):
     levy: ClassVar[Levy] = None
     additive_only: ClassVar[bool] = False
     calculus: ClassVar[str] = "stratonovich"
+    _order: ClassVar[int] = 2  # without noise. It steers refinement, but does not judge it.
 
     @abc.abstractmethod
     def step(

@@ -17,6 +17,7 @@ class Euler(AbstractStepper):
     """
 
     calculus: ClassVar[str] = "ito"
+    _order: ClassVar[int] = 1
 
     def step(
         self, drift: Drift, noise: Noise, t: Array, h: Array, y: PyTree, increment: Increment

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -80,7 +81,7 @@ class ExplicitSRK(AbstractStepper):
         return advance(tableau.alpha, tableau.gamma)
 
 
-def _same_for_both(a: Sequence[Sequence[float]], weights: Sequence[float]) -> Tableau:
+def same_for_both(a: Sequence[Sequence[float]], weights: Sequence[float]) -> Tableau:
     return Tableau(a, a, weights, weights)
 
 
@@ -90,8 +91,10 @@ class R3(ExplicitSRK):
     Order 3 without noise. Strong order 1 if the noise fields commute, and 1/2 otherwise.
     """
 
+    _order: ClassVar[int] = 3
+
     def __init__(self):
-        self.tableau = _same_for_both(
+        self.tableau = same_for_both(
             [[0, 0, 0], [1 / 2, 0, 0], [0, 3 / 4, 0]], [2 / 9, 3 / 9, 4 / 9]
         )
 
@@ -100,4 +103,4 @@ class Heun(ExplicitSRK):
     """Heun's two-stage method. Order 2 without noise, and R3's strong orders with it."""
 
     def __init__(self):
-        self.tableau = _same_for_both([[0, 0], [1, 0]], [1 / 2, 1 / 2])
+        self.tableau = same_for_both([[0, 0], [1, 0]], [1 / 2, 1 / 2])

@@ -1,0 +1,1 @@
+"""Paths conditioned on measurements, and the likelihood of those: see docs/conditioning.md."""

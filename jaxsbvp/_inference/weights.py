@@ -1,0 +1,51 @@
+"""What importance weights say, and whether they can be trusted."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+class Summary(NamedTuple):
+    log_weights: Float[Array, " paths"]  # normalised
+    log_mean: Array
+    variance: Array  # of `log_mean`
+    ess: Array
+    heavy: Array  # whether a few weights dominate, or would in a larger sample
+
+
+def summarise(log_weights: Float[Array, " paths"], solved: Array) -> Summary:
+    count = len(log_weights)
+    known = jnp.where(solved | ~solved.any(), jnp.where(solved, log_weights, 0), -jnp.inf)
+    total = jax.nn.logsumexp(known)
+    normalised = jnp.where(solved, known - total, -jnp.inf)
+    weights = jnp.exp(jax.lax.stop_gradient(normalised))
+    ess = jnp.where(solved.any(), 1 / jnp.sum(weights**2), 0)
+    variance = (
+        jnp.sum((count * weights - 1) ** 2) / (count * (count - 1)) if count > 1 else jnp.inf + ess
+    )
+    # The tail of weights that are all but equal is rounding, whatever its shape.
+    even = ess > 0.8 * solved.sum()
+    heavy = ~even & ((ess < max(0.05 * count, 30)) | ~(tail_index(weights) < 0.7))
+    log_mean = jnp.where(solved.any(), total - math.log(count), -jnp.inf)
+    return Summary(normalised, log_mean, variance, ess, heavy)
+
+
+def tail_index(weights: Float[Array, " paths"]) -> Array:
+    """The shape of a generalised Pareto law fitted to the largest weights.
+
+    Above 0.7 no practical sample is large enough (Vehtari, Simpson, Gelman, Yao and Gabry, JMLR
+    25, 2024). The fit is that of Zhang and Stephens, Technometrics 51 (2009).
+    """
+    size = int(min(len(weights) / 5, 3 * len(weights) ** 0.5))
+    if size < 5:
+        return jnp.full((), jnp.inf, weights.dtype)
+    top = jnp.sort(weights)[-size - 1 :]
+    tail, points = top[1:] - top[0], 30 + int(size**0.5)
+    spread = 1 - jnp.sqrt(points / (jnp.arange(points, dtype=tail.dtype) + 0.5))
+    rates = 1 / tail[-1] + spread / (3 * tail[int(size / 4 + 0.5) - 1])
+    shapes = jnp.log1p(-rates[:, None] * tail[None]).mean(1)
+    rate = jnp.sum(rates * jax.nn.softmax(size * (jnp.log(-rates / shapes) - shapes - 1)))
+    return (size * jnp.log1p(-rate * tail).mean() + 5) / (size + 10)

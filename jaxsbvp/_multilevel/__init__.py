@@ -1,0 +1,1 @@
+"""A mean to a stated error, by multilevel quasi-Monte Carlo."""

@@ -1,0 +1,57 @@
+"""What `expectation` returns."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+
+class LevelSummary(NamedTuple):
+    """The first level holds the observable, and each other its change from half as many steps."""
+
+    steps: int
+    paths: int
+    mean: PyTree
+    stderr: PyTree
+    failed: int  # paths that were left out: not solved on both grids, or not finite
+    mismatched: int  # paths whose two grids gave far different solutions
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """The mean of an observable, with its errors. Each is in the structure of the observable.
+
+    Attributes:
+        mean: The estimate.
+        stderr: Its sampling error.
+        bias: The size of the finest grid's error, as extrapolated from the levels.
+        levels: For each grid, from coarse to fine: `steps`, `paths`, `mean`, `stderr`, `failed`
+            and `mismatched`.
+        success: Whether `sqrt(stderr**2 + bias**2)` is within `tol` for every number, with too
+            few failed or mismatched paths to matter.
+        message: Why not, or `""`.
+    """
+
+    mean: PyTree
+    stderr: PyTree
+    bias: PyTree
+    levels: tuple[LevelSummary, ...]
+    success: bool
+    message: str
+
+    def __repr__(self) -> str:
+        paths, grids = (
+            sum(x.paths for x in self.levels),
+            f"{self.levels[0].steps} to {self.levels[-1].steps}",
+        )
+        lines = [f"Estimate: {self.message or 'within tol.'}", f"{paths:,} paths, on {grids} steps"]
+        errors = zip(jax.tree.leaves(self.stderr), jax.tree.leaves(self.bias), strict=True)
+        for (where, mean), (stderr, bias) in zip(
+            jax.tree.leaves_with_path(self.mean), errors, strict=True
+        ):
+            value = f"= {mean:.6g}" if np.ndim(mean) == 0 else f"of shape {mean.shape}, at most"
+            name = "mean" + jax.tree_util.keystr(where)
+            lines.append(f"{name} {value} +- {np.max(stderr):.2g}, bias {np.max(bias):.2g}")
+        return "\n  ".join(lines)

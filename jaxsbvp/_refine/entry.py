@@ -1,0 +1,208 @@
+"""From the user's call to the rounds of refinement, and back to a differentiable `Solution`."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .._arrays import as_float, concrete, whole_number
+from .._boundary import Initial
+from .._brownian import BrownianPath, as_key, grid_of, unchecked_path
+from .._devices import Placement
+from .._draw import path_keys
+from .._flatten.pose import Posed, guess_on, pose
+from .._given import given_paths
+from .._grid import require_within
+from .._levy import REFINEMENT_STREAM, Increment
+from .._method import Method, Setup, default_stepper, on_grid
+from .._paths import attach_derivative, solve_flat, stop_gradient, to_solution
+from .._problem import Problem
+from .._results import SUCCESSFUL, TOLERANCE_NOT_MET
+from .._shooting.system import Paths
+from .._shooting.tolerance import default_rtol
+from .._solution import Solution
+from .._staging.control import is_staging, is_traced, namespace
+from .._steppers.gauss import Gauss
+from .grid import Grid, through
+from .loop import Refinement, State, capacity_for, refine
+
+_NUMBERS = 2**24  # in a batch's trajectories, which bounds the default `max_points`
+
+
+def solve_to_tolerance(
+    problem: Problem,
+    path: BrownianPath,
+    guess: Any,
+    args: PyTree,
+    method: Method,
+    chunk_size: int | None = None,
+    mesh: Placement = None,
+    *,
+    tol: Any,
+    key: Any,
+    max_points: int | None,
+) -> Solution:
+    ts, initial_value = grid_of(path), isinstance(problem.boundary, Initial)
+    posed = pose(problem, guess, args, ts, path.dW.dtype)
+    require_within(ts, posed.times)
+    noisy, dtype = posed.model.layout.noise_dim > 0, posed.guess.dtype
+    tol, chosen = _checked(tol, dtype), method.stepper is None
+    method = _with_defaults(method, posed, path, tol)
+
+    def set_up(posed: Posed, grid: Grid, guess: Array) -> Setup:
+        return on_grid(
+            posed._replace(guess=guess), grid.ts, grid.steps, method, initial_value, False
+        )
+
+    given = given_paths(on_grid(posed, ts, len(ts) - 1, method, initial_value), path)
+    count = len(given.increments.dW)
+    if len(posed.guess) not in (1, count):
+        raise ValueError(
+            f"The guess holds {len(posed.guess)} solutions, but there are {count} paths."
+        )
+    most = _most_steps(max_points, posed, len(ts), count, noisy, chosen)
+    keys = _bridge_keys(key, path) if noisy else None
+    frozen, first, own, tol = stop_gradient((posed, (ts, given.increments), given.own, tol))
+    staged = is_staging() or is_traced(
+        (frozen, first, own, tol, keys, method, stop_gradient(guess))
+    )
+    xp = jnp if staged else np
+    first_ts, increments, tol = jax.tree.map(xp.asarray, (*first, tol))
+    grid = Grid(first_ts.astype(dtype), xp.int32(len(ts) - 1), increments)
+    times = () if posed.times is None else frozen.times
+    grid = grid.widened(
+        most if staged else max(len(ts) - 1, capacity_for(len(ts) + len(times), most))
+    )
+    grid = through(grid, times, keys) if len(times) else grid
+
+    job = Refinement(
+        functools.partial(set_up, frozen),
+        lambda ts: stop_gradient(guess_on(frozen, guess, ts)),
+        functools.partial(solve_flat, chunk_size=chunk_size, mesh=mesh),
+        own,
+        keys,
+        tol,
+        most,
+        getattr(method.stepper, "_order", 2),
+    )
+    end = refine(job, grid)
+    flat, grid = _outcome(end, tol, noisy), end.grid
+    if not staged:
+        flat, grid = _trimmed(flat, grid)
+    grid = _following(grid, ts, given.increments)
+    setup, paths = set_up(posed, grid, flat.zs), Paths(grid.increments, given.own)
+    single = path.dW.ndim == 2
+    solution = to_solution(
+        setup, given.own, attach_derivative(setup, paths, flat, chunk_size), single
+    )
+    increments = jax.device_put(jax.tree.map(lambda x: x[0] if single else x, grid.increments))
+    return dataclasses.replace(solution, path=unchecked_path(solution.ts, *increments))
+
+
+def _checked(tol: Any, dtype: Any) -> Any:
+    known = concrete(as_float(tol))
+    if known is not None and not (known.ndim == 0 and np.isreal(known) and 0 < known < 1):
+        raise ValueError(f"`tol` is a relative error between 0 and 1, such as 1e-6, not {tol!r}.")
+    return jnp.asarray(tol, dtype) if known is None else np.asarray(known, dtype)
+
+
+def _with_defaults(method: Method, posed: Posed, path: BrownianPath, tol: Any) -> Method:
+    """The stepper of highest order that the problem and the path allow, and a Newton to match."""
+    stepper, newton, model = method.stepper, method.newton, posed.model
+    if stepper is None and not model.layout.noise_dim:
+        stepper = Gauss(4)
+    elif stepper is None:
+        stepper = default_stepper(
+            model, path.H is not None and ("space-time", "full")[path.A is not None]
+        )
+    if newton.rtol is None:
+        rtol, tol = default_rtol(tol.dtype), stop_gradient(tol)
+        rtol = namespace(tol).clip(tol, 1e3 * np.finfo(tol.dtype).eps, rtol)
+        newton = eqx.tree_at(lambda n: n.rtol, newton, rtol, is_leaf=lambda x: x is None)
+    return method._replace(stepper=stepper, newton=newton)
+
+
+def _most_steps(
+    asked: int | None, posed: Posed, points: int, paths: int, noisy: bool, chosen: bool
+) -> int:
+    points += 0 if posed.times is None else len(posed.times)
+    if asked is None:
+        most = 2**17 if noisy else 2**12 if chosen else 2**15
+        return max(min(most, _NUMBERS // (paths * posed.model.layout.size**2)), 4 * points, 512)
+    if whole_number("max_points", asked, 2) < points:
+        raise ValueError(
+            f"`max_points` is {asked}, but the starting grid and the conditions' times may already "
+            f"take {points} points. Raise it, or start from a coarser grid."
+        )
+    return asked - 1
+
+
+def _bridge_keys(key: Any, path: BrownianPath) -> Any:
+    if key is None:
+        raise ValueError(
+            "With noise, `tol` draws more of the Brownian motion, so it needs a `key`, such as "
+            "key=jax.random.key(1)."
+        )
+    # A stream of its own, in case the key is the one that drew the path.
+    key = jr.fold_in(as_key(key, single=True), REFINEMENT_STREAM)
+    return path_keys(key, jnp.arange(len(path.dW) if path.dW.ndim == 3 else 1))
+
+
+def _outcome(end: State, tol: Any, noisy: bool) -> Any:
+    """Fail the paths whose error is too large, and say where a lone path's comes from."""
+    xp, flat, found = namespace(end.flat), end.flat, end.estimate
+    # In a batch that falls short as a whole, the paths that are accurate are still answers.
+    accurate = found.accepted | (found.errors <= tol) & (len(flat.code) > 1)
+    short = (flat.code == SUCCESSFUL) & ~accurate
+    closest = flat.closest
+    if closest is not None:
+        shares = found.defects.max(0) / xp.maximum(found.defects.max(), np.finfo(tol.dtype).tiny)
+        error = xp.where(xp.isfinite(found.errors[0]), found.errors[0], found.defects.max())
+        misses = xp.stack([error * shares, 0 * shares])[None]
+        new = (flat.zs, closest.residual, misses, found.defects.argmax(0)[None].astype(np.int32))
+        closest = type(closest)(
+            *(xp.where(short[0], a, b) for a, b in zip(new, closest, strict=True))
+        )
+    return flat._replace(
+        zs=xp.where(short[:, None, None], np.nan, flat.zs),
+        code=xp.where(short, TOLERANCE_NOT_MET, flat.code),
+        stats=flat.stats | {"num_steps": end.newton_steps, "error": found.errors},
+        closest=closest,
+    )
+
+
+def _trimmed(flat: Any, grid: Grid) -> tuple[Any, Grid]:
+    steps = int(grid.steps)
+    closest = flat.closest and flat.closest._replace(ys=flat.closest.ys[:, : steps + 1])
+    flat = flat._replace(
+        zs=flat.zs[:, : steps + 1], nodes=flat.nodes[:, : steps + 1], closest=closest
+    )
+    increments = jax.tree.map(lambda x: x[:, :steps], grid.increments)
+    return flat, Grid(grid.ts[: steps + 1], grid.steps, increments)
+
+
+def _following(grid: Grid, ts: Array, coarse: Increment) -> Grid:
+    """The same grid and noise, but moving with the given ones under a derivative."""
+    if not is_traced((ts, coarse)):
+        return grid
+    still, fine = stop_gradient(jnp.asarray(ts)), jnp.asarray(grid.ts)
+    moved = jax.tree.map(lambda x: jnp.nan_to_num(x - stop_gradient(x)), (ts, coarse))
+    parents = jnp.clip(jnp.searchsorted(still, fine[:-1], side="right") - 1, 0, len(ts) - 2)
+    begin, end = ((x - still[parents]) / jnp.diff(still)[parents] for x in (fine[:-1], fine[1:]))
+    share, parabola = (
+        x[None, :, None] for x in (end - begin, 6 * (end * (1 - end) - begin * (1 - begin)))
+    )
+    dW, H, A = jax.tree.map(lambda x: jnp.asarray(x)[:, parents], moved[1])
+    shifts = Increment(
+        share * dW + (0 if H is None else parabola * H),
+        None if H is None else share**2 * H,
+        None if A is None else share[..., None] * A,
+    )
+    increments = jax.tree.map(lambda x, by: x + by.astype(x.dtype), grid.increments, shifts)
+    return Grid(fine + jnp.interp(fine, still, moved[0]).astype(fine.dtype), grid.steps, increments)

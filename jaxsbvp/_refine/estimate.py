@@ -1,0 +1,47 @@
+"""What the two ways of estimating the error are given, and what they give back."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._method import Setup
+from .._paths import Flat
+from .._staging.control import namespace
+from .grid import Counts, Grid
+
+
+class Round(NamedTuple):
+    """A solve on one grid."""
+
+    setup: Setup  # its guess is the last round's solution, carried over to this grid
+    grid: Grid
+    own: list[Array]
+    flat: Flat
+    solved: Any
+
+
+class Estimate(NamedTuple):
+    errors: Float[Array, " paths"]  # relative; infinite where there is no estimate yet
+    accepted: Any
+    counts: Counts
+    hopeless: Any  # whether splitting has stopped helping
+    defects: Float[Array, "steps d"]  # of each step, relative, to say where the trouble is
+    memory: Any  # what the estimator wants back in the next round
+
+
+def sizes_of(zs: Array, rounding: Array, least: Array) -> Float[Array, "paths 1 d"]:
+    """What each component's error is measured against: its largest size.
+
+    One that is zero but for the `rounding` of the others has no digits to get right.
+    """
+    xp, eps = namespace(zs), np.finfo(zs.dtype).eps
+    peak = xp.abs(zs).max(1, keepdims=True)
+    return xp.where(peak > xp.maximum(100 * eps * rounding, least), peak, np.inf)
+
+
+def can_split(grid: Grid, parts: Any) -> Any:
+    """Whether the parts of each step would still be well above the rounding of their times."""
+    xp, info = namespace(grid), np.finfo(grid.ts.dtype)
+    reach = xp.maximum(xp.maximum(-grid.ts[:-1], grid.ts[1:]), info.tiny**0.2)
+    return xp.diff(grid.ts) > 8 * parts * info.eps * reach

@@ -1,0 +1,161 @@
+"""The rounds of refinement."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from .._linear.lockstep import batch_max
+from .._method import Setup
+from .._paths import Flat
+from .._results import INVALID_INPUT, SINGULAR, SUCCESSFUL
+from .._shooting.chunks import padded
+from .._shooting.system import Paths
+from .._staging.control import is_traced, namespace, repeat, to_numpy, when
+from . import noisy, smooth
+from .estimate import Estimate, Round, can_split
+from .grid import Grid, subdivide
+
+_FEWEST_STEPS = 8
+_MOST_ROUNDS = 80
+# Newton's steps on a grid, after so many failures. On a coarse grid a failure is most likely the
+# grid's doing, and a long search would only find a spurious solution.
+_PATIENCE = np.array([50, 50, 50, 800, 100], np.int32)
+
+
+class Refinement(NamedTuple):
+    """What stays the same from round to round."""
+
+    set_up: Callable[[Grid, Array], Setup]
+    guess: Callable[[Array], Array]  # the user's, on a grid
+    solve: Callable[[Setup, Paths], Flat]
+    own: list[Array]
+    keys: PRNGKeyArray | None  # one for each path, if there is noise
+    tol: Any
+    most_steps: int
+    order: int
+
+
+class State(NamedTuple):
+    grid: Grid
+    flat: Flat
+    estimate: Estimate
+    least: Any  # the size below which a component counts as zero
+    failures: Any  # rounds in which most paths failed
+    rounds: Any
+    newton_steps: Any
+    running: Any
+
+
+def capacity_for(steps: int, most: int) -> int:
+    """Few sizes, far apart, so that most problems compile for just one."""
+    return min(max(512, 8 ** -(-(steps - 1).bit_length() // 3)), max(512, most))
+
+
+def refine(job: Refinement, grid: Grid) -> State:
+    def one_round(old: State) -> State:
+        old = old if is_traced(old) else _with_room(old, job.most_steps)
+        grid, parents = subdivide(old.grid, old.estimate.counts, job.keys)
+        setup = job.set_up(grid, _start(job, old, grid, parents))
+        patience = xp.minimum(xp.asarray(_PATIENCE)[old.failures], setup.max_steps)
+        setup = eqx.tree_at(lambda s: s.max_steps, setup, patience)
+        flat = to_numpy(job.solve(setup, Paths(grid.increments, job.own)))
+        return _judge(job, old, Round(setup, grid, job.own, flat, flat.code == SUCCESSFUL))
+
+    xp = namespace(grid)
+    with np.errstate(all="ignore"):
+        return repeat(lambda state: state.running, one_round, _begin(job, grid))
+
+
+def _begin(job: Refinement, grid: Grid) -> State:
+    """As if a round had failed, so that the first starts from the guess."""
+    xp, paths, guess = namespace(grid), len(grid.increments.dW), job.guess(grid.ts)
+    zs, real = xp.broadcast_to(guess, (paths, *guess.shape[1:])), xp.zeros(paths, guess.dtype)
+    whole = xp.zeros(paths, np.int32)
+    stats = {"num_steps": whole, "num_segments": whole, "residual": real, "condition": real}
+    flat = Flat(zs, whole + INVALID_INPUT, xp.zeros(zs.shape[:2], bool), stats, None, real)
+    if xp is jnp:
+        inputs = (job.set_up(grid, zs), Paths(grid.increments, job.own))
+        shapes = jax.eval_shape(job.solve, *inputs).closest
+        flat = flat._replace(closest=jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
+    memory, parts = (), 1
+    if job.keys is None:
+        memory, span = smooth.first_memory(job.tol, paths), grid.ts[-1] - grid.ts[0]
+        parts = xp.ceil(xp.diff(grid.ts) / span * _FEWEST_STEPS - 1e-3).clip(1).astype(np.int32)
+        parts = xp.where(parts.sum(where=grid.used) <= job.most_steps, parts, 1)
+    no, counts = xp.asarray(False), (grid.used * parts).astype(np.int32)
+    estimate = Estimate(real + np.inf, no, counts, no, xp.zeros_like(zs[0, 1:]), memory)
+    least = np.finfo(zs.dtype).eps ** 1.5 * xp.abs(guess).max()
+    return State(grid, flat, estimate, least, xp.int32(0), xp.int32(0), whole, ~no)
+
+
+def _with_room(state: State, most: int) -> State:
+    capacity = max(len(state.grid.ts) - 1, capacity_for(int(state.estimate.counts.sum()), most))
+    return state._replace(
+        grid=state.grid.widened(capacity),
+        flat=state.flat._replace(zs=padded(state.flat.zs, capacity + 1, "edge", axis=1)),
+        estimate=state.estimate._replace(counts=padded(state.estimate.counts, capacity)),
+    )
+
+
+def _start(job: Refinement, old: State, grid: Grid, parents: Any) -> Any:
+    """The last solution on the new grid, or the guess for a path that has none."""
+    xp, zs, solved = namespace(grid), old.flat.zs, old.flat.code == SUCCESSFUL
+
+    def carried() -> Any:
+        after = xp.minimum(parents + 1, old.grid.steps)
+        begin, length = old.grid.ts[parents], old.grid.ts[after] - old.grid.ts[parents]
+        share = ((grid.ts - begin) / xp.where(length > 0, length, 1))[None, :, None]
+        straight = zs[:, parents] + share * (zs[:, after] - zs[:, parents])
+        if job.keys is not None:
+            return straight
+        last = Round(job.set_up(old.grid, zs), old.grid, job.own, old.flat, solved)
+        return smooth.carry_over(last, grid, parents, straight)
+
+    start = when(batch_max(solved.any()), carried, lambda: zs)
+    return when(
+        batch_max(~solved.all()),
+        lambda: xp.where(solved[:, None, None], start, job.guess(grid.ts)),
+        lambda: start,
+    )
+
+
+def _judge(job: Refinement, old: State, this: Round) -> State:
+    xp, grid, valid = namespace(this.flat), this.grid, this.flat.code != INVALID_INPUT
+    if job.keys is None:
+        found = smooth.estimate(this, old.estimate.memory, job.tol, old.least, job.order)
+    else:
+        found = noisy.estimate(this, job.keys, job.tol, old.least)
+
+    # Where Newton failed, or too few steps saw the noise, the whole grid is too coarse.
+    failed = 2 * this.solved.sum() <= valid.sum() - (this.solved.sum() > 0)
+    stragglers = job.keys is None and found.accepted & (valid & ~this.solved).any() & (
+        old.failures < 2
+    )
+    failed = failed | stragglers
+    coarse = failed | (grid.steps < min(4 * _FEWEST_STEPS, job.most_steps // 2)) & (
+        job.keys is not None
+    )
+    parts = 2
+    if job.keys is None:  # most of all at the ends, where layers are most often
+        numbers = np.arange(len(grid.used))
+        at_end = (numbers == 0) | (numbers == grid.steps - 1)
+        parts = xp.where(3 * grid.steps + 16 <= job.most_steps, xp.where(at_end, 8, 3), 2)
+    counts = xp.where(coarse, xp.where(can_split(grid, parts), parts, 1) * grid.used, found.counts)
+    memory = found.memory and found.memory._replace(halved=found.memory.halved & ~failed)
+    found = found._replace(
+        accepted=found.accepted & ~coarse, counts=counts.astype(np.int32), memory=memory
+    )
+
+    # With noise a round only halves, so every other failure counts.
+    failures = old.failures + (failed & ((job.keys is None) | (old.rounds % 2 == 1)))
+    stuck = found.hopeless & ~coarse | (failures >= len(_PATIENCE)) | (old.rounds >= _MOST_ROUNDS)
+    stuck |= (failures >= 3) & (this.flat.code == SINGULAR).all()
+    room = (counts.sum() <= job.most_steps) & (counts.sum() > grid.steps)
+    running = ~found.accepted & ~stuck & room & valid.any()
+    newton_steps = old.newton_steps + this.flat.stats["num_steps"]
+    return State(grid, this.flat, found, old.least, failures, old.rounds + 1, newton_steps, running)

@@ -1,0 +1,87 @@
+"""The error with noise.
+
+Two half steps along a Brownian bridge, against the whole step, give a defect for each step. The
+linearised problem carries them to an error of the whole path. One such error may be small by
+chance, so several are pooled. These trial bridges are thrown away and the real ones are drawn
+afresh, so the grid depends on no value that the path does not keep: see Foster and Jelincic, On
+the convergence of adaptive approximations for stochastic differential equations.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from .._bridge import bisect
+from .._brownian import map_keys
+from .._shooting.chunks import even_lanes, lanes_last, most_lanes, padded, paths_first
+from .._shooting.system import Paths, System
+from .._shooting.tangent import Solved, solve_linearised
+from .._staging.control import namespace, to_numpy
+from .estimate import Estimate, Round, can_split, sizes_of
+from .steps import stepped
+
+_POOLED = 8
+_TRIAL_STREAM = 2**31
+# Halving removes half the variance of the error at strong order 1/2, and more at higher ones.
+_WHOLE_ERROR = 2**0.5
+
+
+def estimate(this: Round, keys: PRNGKeyArray, tol: Any, least: Any) -> Estimate:
+    xp, (setup, grid, own, flat, solved) = namespace(this.flat), this
+    inputs = (keys, Paths(grid.increments, own), flat.zs, flat.nodes, solved)
+    errors, squares = to_numpy(_trials(setup.system, inputs, least))
+    errors = xp.where(solved & xp.isfinite(errors), errors, np.inf)
+    error = xp.sqrt(xp.where(solved, errors**2, 0).sum() / xp.maximum(solved.sum(), 1))
+    # The steps that carry most of the variance. Halving the others would gain far less.
+    variance = squares.max(1)
+    ranked = xp.sort(variance)
+    spared = xp.cumsum(ranked) <= ranked.sum() * xp.where(error > 2 * tol, 0.05, 0.25)
+    split = variance >= ranked[xp.minimum(spared.sum(), len(ranked) - 1)] * (ranked[-1] > 0)
+    counts = (1 + (split & can_split(grid, 2))) * grid.used
+    hopeless = error < 100 * np.finfo(tol.dtype).eps
+    return Estimate(errors, error <= tol, counts.astype(np.int32), hopeless, xp.sqrt(squares), ())
+
+
+@jax.jit
+def _trials(system: System, per_path: Any, least: Array) -> tuple[Array, Array]:
+    """Each path's root mean square error, and each step's squared defects, summed over paths."""
+    zs = per_path[2]
+    paths, repeats = len(zs), -(-_POOLED // len(zs))
+    lanes = even_lanes(paths * repeats, most_lanes(*zs.shape[1:], zs.dtype))
+    count = paths * repeats
+
+    def one_chunk(squares: Array, numbers: Array) -> tuple[Array, Array]:
+        keys, paths, zs, nodes, solved = jax.tree.map(lambda x: x[numbers // repeats], per_path)
+        streams = jnp.uint32(_TRIAL_STREAM) + (numbers % repeats).astype(np.uint32)
+        keys = map_keys(lambda key, i: jr.fold_in(jr.fold_in(key, i), system.steps), keys, streams)
+        solved &= numbers < count
+        defects = _defects(system, keys, paths, zs)
+        chunk = jax.tree.map(lanes_last, (paths, zs, nodes, padded(defects, zs.shape[1], axis=1)))
+        errors = paths_first(
+            solve_linearised(Solved(system, *chunk[:2]), chunk[2], solved, chunk[3])
+        )
+        sizes = sizes_of(zs, jnp.abs(zs).max((1, 2), keepdims=True) / 100, least)
+        relative = jnp.nan_to_num(defects / sizes, nan=1, posinf=1, neginf=1)
+        squares += jnp.where(solved[:, None, None], jnp.minimum(relative**2, 1), 0).sum(0)
+        return squares, _WHOLE_ERROR * (jnp.abs(errors) / sizes).max((1, 2))
+
+    numbers = jnp.arange(count + -count % lanes).reshape(-1, lanes)
+    squares, errors = jax.lax.scan(one_chunk, jnp.zeros_like(zs[0, 1:]), numbers)
+    return jnp.sqrt(jnp.mean(errors.ravel()[:count].reshape(paths, repeats) ** 2, axis=1)), squares
+
+
+def _defects(system: System, keys: PRNGKeyArray, paths: Paths, zs: Array) -> Array:
+    ts, hs = system.ts[:-1], jnp.diff(system.ts)
+    shares = jnp.full_like(hs, 0.5)
+    halves = map_keys(lambda key, x: bisect(key, hs, shares, x, 4), keys, paths.increments)
+
+    def half_step(zs: Array, x: Any) -> tuple[Array, None]:
+        return stepped(system, system.steps, ts + x[0] * hs / 2, hs / 2, zs, x[1], paths.own), None
+
+    both = (jnp.arange(2, dtype=hs.dtype), jax.tree.map(lambda *x: jnp.stack(x), *halves))
+    ends = jax.lax.scan(half_step, zs[:, :-1], both)[0]
+    return jnp.where((hs > 0)[None, :, None], ends - zs[:, 1:], 0)

@@ -1,0 +1,116 @@
+"""The error without noise.
+
+Two half steps against one whole step show where the error is made. Once those defects are small,
+every step is halved and the problem is solved again. The change, at the old points and between
+them, is the estimate, and the finer solution is the answer.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._staging.control import namespace, to_numpy
+from .estimate import Estimate, Round, can_split, sizes_of
+from .grid import Grid
+from .steps import probe, stepped
+
+_MOST_PARTS = 8
+_STIFF = 30  # a step this many times the fastest time scale no longer damps that mode
+
+
+class Memory(NamedTuple):
+    target: Any  # for a step's defect
+    halved: Any  # whether this grid is the last one, halved
+    largest: Any  # the last grid's largest defect
+    sensitivity: Any  # on the last grid, by path
+    error: Any  # the last estimate that was too large
+    stalls: Any
+
+
+def first_memory(tol: Any, paths: int) -> Memory:
+    xp = namespace(tol)
+    nothing = xp.full((), np.inf, tol.dtype)
+    return Memory(
+        tol / 2, xp.asarray(False), nothing, xp.ones(paths, tol.dtype), nothing, xp.int32(0)
+    )
+
+
+def carry_over(old: Round, grid: Grid, parents: Any, straight: Any) -> Any:
+    """The old solution on the new grid, by shorter steps. Where those fail, it is `straight`."""
+    xp, begin = namespace(old.flat), old.grid.ts[parents[:-1]]
+    inputs = (begin, grid.ts[:-1] - begin, old.flat.zs[:, parents[:-1]], grid.increments, old.own)
+    zs = to_numpy(stepped(old.setup.system, grid.steps, *inputs))
+    fits = xp.isfinite(zs).all(2, keepdims=True) & grid.used[None, :, None]
+    return xp.concatenate([xp.where(fits, zs, straight[:, :-1]), straight[:, -1:]], axis=1)
+
+
+def estimate(this: Round, old: Memory, tol: Any, least: Any, order: int) -> Estimate:
+    xp, (setup, grid, _, flat, solved) = namespace(this.flat), this
+    eps = np.finfo(tol.dtype).eps
+    defects, hidden, stiffness, sizes = _local_errors(this, least)
+    defect, condition = defects.max(1), flat.stats["condition"]
+
+    change = (xp.abs(flat.zs - setup.guess) / sizes).max((1, 2))
+    # Rounding leaves an error that halving need not show, and so does a switch within a step.
+    errors = xp.maximum(change, xp.maximum(eps * (1 + condition / 10), hidden.max()))
+    errors = xp.where(old.halved & solved, errors, np.inf)
+    error = xp.where(solved, errors, 0).max()
+    # A resonance shows as a sensitivity that grows as the grid's own error shrinks.
+    sensitivity = xp.where(solved, flat.sensitivity, 1)
+    resonant = ((sensitivity > 10) & (sensitivity > 2.5 * old.sensitivity)).any()
+    accepted = old.halved & (error <= tol) & ~resonant
+
+    missed = old.halved & (error > tol)
+    tighter = xp.minimum(old.target, old.largest) * (tol / error / 2) ** (1 + 1 / order)
+    target = xp.maximum(xp.where(missed, tighter, old.target), 16 * eps)
+    stalls = old.stalls + (missed & (error > old.error / 1.2) & (defect.max() < 1e3 * eps))
+    counts = _counts(grid, defect / target, hidden / target, stiffness, order)
+    halve = (counts.max() <= 2) & (hidden.max() <= target) | (counts.max() <= 1)
+    counts = xp.where(halve, 1 + can_split(grid, 2), counts) * grid.used
+    memory = Memory(
+        target, halve, defect.max(), sensitivity, xp.where(missed, error, old.error), stalls
+    )
+    return Estimate(errors, accepted, counts.astype(np.int32), stalls >= 2, defects, memory)
+
+
+def _local_errors(this: Round, least: Any) -> tuple[Any, Any, Any, Any]:
+    """By step and for the worst path: the defects, what a switch may hide, and the stiffness."""
+    xp, (setup, grid, own, flat, solved) = namespace(this.flat), this
+    ts, hs, start, end = grid.ts[:-1], xp.diff(grid.ts), flat.zs[:, :-1], flat.zs[:, 1:]
+
+    def half_step(ts: Any, zs: Any) -> Any:
+        return to_numpy(stepped(setup.system, grid.steps, ts, hs / 2, zs, grid.increments, own))
+
+    middle = half_step(ts, start)
+    found = to_numpy(probe(setup.model, grid.steps, ts, hs, (start, middle, end), own))
+    counted = solved[:, None] & grid.used[None]
+    rounding = xp.where(xp.isfinite(found.rounding), found.rounding, 0).sum(1, keepdims=True)
+    sizes = sizes_of(flat.zs, rounding, least)
+
+    def worst(x: Any, where: Any = counted) -> Any:
+        x = xp.where(xp.isfinite(x), x, 1)
+        return xp.where(where.reshape(where.shape + (1,) * (x.ndim - 2)), x, 0).max(0)
+
+    defects = worst(xp.abs(half_step(ts + hs / 2, middle) - end) / sizes)
+    bends = worst(found.bend / sizes, counted & found.switches)
+    return xp.maximum(defects, bends), bends.max(1), worst(found.stiffness), sizes
+
+
+def _counts(grid: Grid, excess: Any, hidden: Any, stiffness: Any, order: int) -> Any:
+    """Into how many parts to cut each step, given its defect as a multiple of the target."""
+    xp = namespace(grid)
+    counts = xp.clip(xp.ceil(excess ** (1 / (order + 1))), 1, _MOST_PARTS)
+    # The order is lower across a switch or at a singular end, which stand out from their sides.
+    before, after = xp.pad(excess, (1, 0))[:-1], xp.pad(excess, (0, 1))[1:]
+    alone = (excess > 1) & (excess > 100 * xp.maximum(before, after))
+    counts = xp.where(hidden > 1, 4, xp.where(alone, xp.maximum(counts, 4), counts))
+
+    # A layer that is not resolved sheds a fast mode, which stiff steps carry along undamped. It
+    # spoils them all alike, so only its possible sources are cut: the ends first, then the peaks.
+    spoiled = (excess > 1) & (stiffness > _STIFF)
+    numbers = xp.arange(len(excess))
+    ends = spoiled & ((numbers == 0) | (numbers == grid.steps - 1))
+    peaks = spoiled & (excess >= xp.maximum(before, after)) & (excess > excess.max() / 4)
+    others = xp.where(ends.any(), 1, xp.minimum(counts, 2))
+    counts = xp.where(ends | peaks & ~ends.any(), _MOST_PARTS, xp.where(spoiled, others, counts))
+    return xp.where(can_split(grid, counts) & grid.used, counts, 1)

@@ -1,0 +1,77 @@
+"""Things computed for each step of a solution, apart from all the other steps."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._flatten.model import Model
+from .._levy import Increment
+from .._linear import blocks
+from .._linear.blocks import at, put
+from .._linear.lockstep import batch_max
+from .._shooting.system import Own, System
+from .._staging.kernel import fold, kernel
+
+States = Float[Array, "paths steps d"]
+
+
+def _each(fn: Callable[..., Any], count: Array, shared: Any, per_path: Any, own: Own) -> Any:
+    """`fn(*shared[n], *per_path[k, n], own[k])` for each path k and the first `count` rows n."""
+    per_path = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), per_path)
+    own = [jnp.moveaxis(x, 0, -1) for x in own]
+
+    @jax.jit
+    def row(shared: Any, per_path: Any) -> Any:
+        return jax.vmap(lambda per_path, own: fn(*shared, *per_path, own), -1, -1)(per_path, own)
+
+    rows, shapes = len(shared[0]), row.eval_shape(*at((shared, per_path), 0))
+    blank = jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), shapes)
+    out = fold(
+        batch_max(count), rows, lambda n, out: put(out, n, row(*at((shared, per_path), n))), blank
+    )
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), out)
+
+
+@kernel
+def stepped(
+    system: System, count: Array, ts: Array, hs: Array, ys: States, increments: Increment, own: Own
+) -> States:
+    """Where each state goes in a step of that length from that time."""
+
+    def step(t: Array, h: Array, y: Array, increment: Increment, own: Own) -> Array:
+        return blocks.join(system.step(t, h, blocks.split(y), increment, own))
+
+    return _each(step, count, (ts, hs), (ys, increments), own)
+
+
+class Probe(NamedTuple):
+    stiffness: Float[Array, "paths steps"]  # the step times the fastest rate
+    rounding: States  # what rounding the state does to the step, in units of rounding
+    switches: Bool[Array, "paths steps"]  # whether the drift takes another branch within it
+    bend: States  # a bound on what that can do to the step
+
+
+@kernel
+def probe(
+    model: Model, count: Array, ts: Array, hs: Array, ys: tuple[States, States, States], own: Own
+) -> Probe:
+    """`ys` are the states at the start, the middle and the end of each step."""
+
+    def one(t: Array, h: Array, start: Array, middle: Array, end: Array, own: Own) -> Probe:
+        jacobian = h * jax.jacfwd(model.drift, 1)(t + h / 2, middle, own)
+        stiffness = blocks.growth(jacobian)
+        rounding = blocks.matvec(jnp.abs(jacobian), jnp.abs(middle)) / (1 + stiffness)
+        times = model.within(t + h * jnp.arange(3, dtype=h.dtype) / 2, t, h)
+        states = jnp.stack([start, middle, end])
+        branches = jax.vmap(model.branches, (0, 0, None))(times, states, own)
+        if not branches:
+            return Probe(stiffness, rounding, jnp.array(False), jnp.zeros_like(start))
+        switches = jnp.stack([jnp.any(x != x[:1]) for x in branches]).any()
+        rates = jax.vmap(model.drift, (0, 0, None))(times, states, own)
+        bend = h * jnp.abs(rates[0] - 2 * rates[1] + rates[2]) / (1 + stiffness)
+        return Probe(stiffness, rounding, switches, jnp.where(jnp.isfinite(bend), bend, 0))
+
+    return _each(one, count, (ts, hs), ys, own)

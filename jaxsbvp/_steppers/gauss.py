@@ -1,0 +1,122 @@
+"""The Gauss-Legendre collocation methods, from J. C. Butcher, Math. Comp. 18 (1964), 50-64."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+
+from .._arrays import whole_number
+from .._levy import Increment
+from .._linear import blocks
+from .._staging.scalars import entrywise
+from .base import AbstractStepper, Drift, Noise, combine
+
+_MAX_ITERATIONS = 25
+_MOST_STAGES = 8
+
+
+class Gauss(AbstractStepper):
+    """Implicit, of order `2 * stages` without noise, and with R3's strong orders with it.
+
+    It is A-stable, keeps quadratic invariants and never evaluates the equation at a grid point,
+    so it suits a stiff drift, or one that is singular at an end. With a shooting point at every
+    step it is collocation.
+
+    Attributes:
+        stages: From 1 to 8. An even number has no real pole, so no rate of growth can make a
+            step singular.
+    """
+
+    stages: int = eqx.field(static=True, converter=lambda n: whole_number("stages", n))
+
+    def __check_init__(self) -> None:
+        if self.stages > _MOST_STAGES:
+            raise ValueError(f"`stages` must be at most {_MOST_STAGES}, but got {self.stages}.")
+
+    @property
+    def _order(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return 2 * self.stages
+
+    def step(
+        self, drift: Drift, noise: Noise, t: Array, h: Array, y: PyTree, increment: Increment
+    ) -> PyTree:
+        start, unravel = ravel_pytree(y)
+        times, a, ending = (x.astype(start.dtype) for x in _tableau(self.stages))
+
+        def change(share: Array, offset: Array) -> Array:
+            time, state = t + share * h, unravel(start + offset)
+            terms = (h, drift(time, state)), (1, noise(time, state, increment.dW))
+            return ravel_pytree(combine(*terms))[0]
+
+        change = entrywise(change) if blocks.is_small(len(start)) else change
+
+        # The unknowns are the stages' offsets from the start.
+        def residual(offsets: Array) -> Array:
+            return offsets - blocks.total(a[..., None] * jax.vmap(change)(times, offsets)[None], 1)
+
+        def matrix(offsets: Array) -> Array:
+            slopes = jax.vmap(jax.jacfwd(change, 1))(times, offsets).swapaxes(0, 1)
+            coupling = (a[:, None, :, None] * slopes[None]).reshape(offsets.size, offsets.size)
+            return np.eye(offsets.size, dtype=a.dtype) - coupling
+
+        offsets = _root(residual, matrix, start, self.stages)
+        # From the stages, and not from their rates, which stiffness would make noisy.
+        return unravel(start + blocks.total(ending[:, None] * offsets))
+
+
+class ImplicitMidpoint(Gauss):
+    """The implicit midpoint rule, `Gauss(1)`. Order 2 without noise."""
+
+    def __init__(self):
+        self.stages = 1
+
+
+@functools.cache
+def _tableau(stages: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The stages' times, their coefficients, and the weights of their offsets in the result."""
+    legendre, (roots, weights) = np.polynomial.legendre, np.polynomial.legendre.leggauss(stages)
+    integrals = legendre.legval(roots, legendre.legint(np.eye(stages), lbnd=-1)).T / 2
+    a = integrals @ np.linalg.inv(legendre.legvander(roots, stages - 1))
+    return (roots + 1) / 2, a, np.linalg.solve(a.T, weights / 2)
+
+
+def _root(residual: Callable, matrix: Callable, start: Array, stages: int) -> Array:
+    """The root near zero, or NaN, which the shooting iteration treats as a rejection."""
+    eps = float(jnp.finfo(start.dtype).eps)
+
+    def solve(jacobian: Array, rhs: Array) -> Array:
+        return blocks.solve_dense(jacobian, rhs.reshape(-1, 1)).reshape(rhs.shape)
+
+    def newton(residual: Callable, zero: Array) -> Array:
+        def iterate(carry: Any) -> Any:
+            x, _, count = carry
+            jacobian, value = matrix(x), residual(x)
+            # Against the size of each equation's own terms, so that units do not matter. The
+            # correction that follows a pass takes the error down to rounding.
+            sizes = (jnp.abs(start)[None] + jnp.abs(x)).ravel()
+            terms = jnp.abs(x).ravel() + blocks.total(jnp.abs(jacobian) * sizes[None], 1)
+            error = blocks.largest(jnp.where(value.ravel() == 0, 0, jnp.abs(value.ravel()) / terms))
+            return x - solve(jacobian, value), error, count + 1
+
+        def unfinished(carry: Any) -> Array:
+            return (carry[1] > eps**0.6) & (carry[2] < _MAX_ITERATIONS)
+
+        initial = (zero, jnp.array(jnp.inf, zero.dtype), np.int32(0))
+        root, error, _ = jax.lax.while_loop(unfinished, iterate, initial)
+        return jnp.where(error <= eps**0.5, root, jnp.nan)
+
+    def tangent(linear: Callable, rhs: Array) -> Array:
+        jacobian = jax.jacfwd(linear)(jnp.zeros(rhs.shape, rhs.dtype)).reshape(rhs.size, rhs.size)
+        # An inverse, so that what depends on `rhs` is a plain product, which can be transposed.
+        inverse = blocks.solve_dense(jacobian, jnp.eye(rhs.size, dtype=rhs.dtype))
+        return blocks.total(inverse * rhs.reshape(1, -1), 1).reshape(rhs.shape)
+
+    return jax.lax.custom_root(
+        residual, jnp.zeros((stages, len(start)), start.dtype), newton, tangent
+    )
