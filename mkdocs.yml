@@ -4,9 +4,12 @@ theme:
 nav:
   - index.md
   - problems.md
+  - accuracy.md
+  - recipes.md
   - method.md
   - steppers.md
   - gradients.md
+  - conditioning.md
   - batches.md
   - failures.md
   - migrating.md

@@ -78,7 +78,7 @@ def main():
         ax.axhline(target, color="0.5", linestyle=":", label="target")
         ax.set(title=name, xlabel=f"ms to draw and solve {PATHS} paths", ylabel="true error")
         ax.tick_params(which="minor", labelbottom=False)
-        ax.legend()
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18))
     figure.savefig(options.plot, dpi=100)
 
 

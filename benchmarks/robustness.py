@@ -6,12 +6,13 @@ import timing
 
 import jaxsbvp as sbvp
 
-PATHS = 10_000
+PATHS = 2048
 RULES = {
     "default": None,
     "simple shooting": sbvp.Uniform(1),
     "16 equal segments": sbvp.Uniform(16),
     "StopLoss()": sbvp.StopLoss(),
+    "ExitProbability()": sbvp.ExitProbability(),
 }
 
 

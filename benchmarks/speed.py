@@ -15,6 +15,7 @@ import jaxsbvp as sbvp
 # Plain JAX solves the same discrete equations. The others differ by their discretisation error.
 PEERS = {
     "jaxsbvp": (peers.jaxsbvp, 4096, 0.0),
+    "jaxsbvp, no jit": (peers.jaxsbvp_direct, 4096, 1e-9),
     "plain JAX": (peers.plain_jax, 4096, 1e-8),
     "Diffrax": (peers.diffrax_optimistix, 512, 5e-3),
     "SciPy": (peers.scipy_solve_bvp, 64, 5e-3),
@@ -25,15 +26,14 @@ PEERS = {
 def compare(label, workload, most_paths):
     ts = sbvp.grid(0.0, 1.0, STEPS)
     dW = sbvp.BrownianPath.sample(jax.random.split(jax.random.key(0), most_paths), ts, 1).dW
-    collocates = workload.amplitude is None and workload.oscillators == 1
-    names = list(PEERS)[: None if collocates else 3]
+    names = list(PEERS)[: None if label in ("mild", "unstable") else 3]
     solvers = {name: (PEERS[name][0](workload, ts), dW[: PEERS[name][1]]) for name in names}
     results = timing.race(
         {name: partial(*x, workload.lam) for name, x in solvers.items()}, rounds=4
     )
     our_time, _, ours = results["jaxsbvp"]
     for name, (best, compiling, ys) in results.items():
-        difference = np.max(np.abs(ys[..., 0] - ours[: len(ys), :, 0]))
+        difference = np.max(np.abs(ys[:, -STEPS:, 0] - ours[: len(ys), 1:, 0]))
         allowed = PEERS[name][2]
         if allowed is not None and not difference <= allowed:  # NaN if any path failed
             raise SystemExit(f"{name} is off by {difference} on {label}, or failed on a path.")
@@ -55,7 +55,7 @@ def main():
         if name == "alone":
             compare("unstable, one path", WORKLOADS["unstable"], 1)
         else:
-            compare(name, WORKLOADS[name], 4096)
+            compare(name, WORKLOADS[name], 4096 // WORKLOADS[name].oscillators)
 
 
 if __name__ == "__main__":

@@ -38,15 +38,17 @@ class Workload:
 
 
 def _coupled(x, lam):
-    return lam**2 * (x + x**3) + lam * (2 * x - x[::-1]) * jnp.arange(1, 5) / 4
+    return lam**2 * (x + x**3) + lam * (2 * x - x[::-1]) * jnp.arange(1, len(x) + 1) / 4
 
 
 WORKLOADS = {
     w.name: w
     for w in (
-        Workload("mild", 1.0, 2),
+        Workload("mild", 1.0, 1),
         Workload("unstable", 20.0, 32),
         Workload("multiplicative", 5.0, 8, amplitude=lambda x, lam: lam * x),
+        Workload("sine", 8.0, 8, force=lambda x, lam: lam**2 * (x + jnp.sin(2 * x) / 3)),
+        Workload("d4", 9.0, 16, force=_coupled, oscillators=2),
         Workload("d8", 5.0, 8, force=_coupled, oscillators=4),
     )
 }

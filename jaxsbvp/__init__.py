@@ -21,6 +21,7 @@ from ._problem import Guess, Problem
 from ._results import RESULTS
 from ._shooting.segmentation import (
     AbstractSegmentation,
+    ExitProbability,
     GrowthBound,
     IncrementBound,
     StopLoss,
@@ -30,8 +31,8 @@ from ._shooting.tolerance import Newton
 from ._solution import Solution
 from ._solve import solve, solve_batch
 from ._steppers.base import AbstractStepper
-from ._steppers.euler import Euler
 from ._steppers.dopri5 import Dopri5
+from ._steppers.euler import Euler
 from ._steppers.gauss import Gauss, ImplicitMidpoint
 from ._steppers.log_ode import LogODE
 from ._steppers.runge_kutta import R3, ExplicitSRK, Heun, Tableau
@@ -49,6 +50,7 @@ __all__ = [
     "Ensemble",
     "Estimate",
     "Euler",
+    "ExitProbability",
     "ExplicitSRK",
     "Fit",
     "Gauss",

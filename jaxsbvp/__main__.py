@@ -1,6 +1,7 @@
-"""The command line: `run` for batch jobs, and `paper` for the paper's tables and figures."""
+"""The command line: `run` for batch jobs, `show` for their files, `paper` for its tables."""
 
 import argparse
+import importlib.util
 import runpy
 import sys
 import traceback
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 import jaxsbvp as sbvp
 
@@ -27,7 +29,7 @@ def main(argv: list[str] | None = None) -> int:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m jaxsbvp", description=__doc__)
-    commands = parser.add_subparsers(required=True, metavar="{run,paper}")
+    commands = parser.add_subparsers(required=True, metavar="{run,show,paper}")
     run = commands.add_parser("run", help="simulate an ensemble, resuming if FILE exists")
     run.set_defaults(command=_run)
     run.add_argument(
@@ -36,10 +38,17 @@ def _parser() -> argparse.ArgumentParser:
         help="an example's name, or a Python file that defines problem, ts and guess, and "
         "optionally args, observe, stepper, segmentation and newton",
     )
-    run.add_argument("--paths", type=int, required=True, metavar="N")
-    run.add_argument("--out", type=Path, required=True, metavar="FILE", help="the .npz checkpoint")
+    run.add_argument("--paths", type=int, metavar="N")
+    run.add_argument(
+        "--tol", type=float, help="in place of --paths: the mean of `observe` to this error"
+    )
+    run.add_argument("--budget", type=float, default=1e9, help="with --tol: the most steps in all")
+    run.add_argument("--out", type=Path, metavar="FILE", help="the .npz checkpoint, or estimate")
     run.add_argument("--seed", type=int, default=0)
-    run.add_argument("--steps", type=int, help="the grid of an example (default: 512)")
+    run.add_argument(
+        "--steps", type=int, help="the grid of an example (default: 512, or 8 with --tol)"
+    )
+    run.add_argument("--quantiles", type=float, nargs="+", metavar="P", help="such as 0.05 0.95")
     run.add_argument("--chunk-size", type=int)
     run.add_argument("--keep", action="store_true", help="store each path's observable too")
     run.add_argument("--plot", type=Path, metavar="IMAGE", help="save the mean and its band")
@@ -49,6 +58,12 @@ def _parser() -> argparse.ArgumentParser:
     cluster.add_argument("--coordinator", metavar="HOST:PORT")
     cluster.add_argument("--num-processes", type=int)
     cluster.add_argument("--process-id", type=int)
+    show = commands.add_parser("show", help="print a stored run, and plot it")
+    show.set_defaults(command=_show)
+    show.add_argument("file", type=Path, metavar="FILE")
+    show.add_argument(
+        "--plot", type=Path, metavar="IMAGE", help="default: a window, if there is a display"
+    )
     paper = commands.add_parser("paper", help="regenerate the paper's tables and figures")
     paper.set_defaults(command=_paper)
     paper.add_argument("--out", type=Path, default=Path(), metavar="FOLDER", help="for the figures")
@@ -57,6 +72,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _run(options: argparse.Namespace) -> int:
     jax.config.update("jax_enable_x64", not options.float32)
+    _check(options)
     address = (options.coordinator, options.num_processes, options.process_id)
     if not options.distributed and 0 < address.count(None) < 3:
         raise ValueError("Give --coordinator, --num-processes and --process-id together.")
@@ -69,35 +85,101 @@ def _run(options: argparse.Namespace) -> int:
         )
     elif options.distributed:
         jax.distributed.initialize(*address, coordinator_bind_address=options.coordinator)
-    plot = sbvp.plot if options.plot else None  # so that it fails before the run, not after
-    if options.plot and not options.plot.parent.is_dir():
-        raise ValueError(f"The folder for {options.plot} does not exist.")
+    model, key = _load(options.model, options.steps, options.tol), jax.random.key(options.seed)
+    if options.tol is not None:
+        return _estimate(model, key, options)
     ensemble = sbvp.simulate(
-        **_load(options.model, options.steps),
-        key=jax.random.key(options.seed),
+        **model,
+        key=key,
         num_paths=options.paths,
         keep=options.keep,
+        quantiles=options.quantiles,
         chunk_size=options.chunk_size,
         checkpoint=options.out,
     )
     if jax.process_index() == 0:
         print(f"{ensemble}\nSaved {options.out}")
-        if plot and ensemble.count:
-            plot.ensemble(ensemble).figure.savefig(options.plot, dpi=120)
-            print(f"Saved {options.plot}")
+        if options.plot and ensemble.count:
+            _save_plot(ensemble, options.plot)
     return 0 if ensemble.count else 1
 
 
-def _load(model: str, steps: int | None) -> dict[str, Any]:
+def _check(options: argparse.Namespace) -> None:
+    """Refuse before the run what would otherwise fail after it."""
+    if options.tol is None and (options.paths is None or options.out is None):
+        raise ValueError("Give --paths and --out for an ensemble, or --tol for a mean.")
+    if options.tol is not None:
+        for name in ("paths", "keep", "quantiles", "plot", "chunk_size"):
+            if getattr(options, name):
+                raise ValueError(
+                    f"--{name.replace('_', '-')} is for an ensemble, so not for --tol."
+                )
+        if options.out and (
+            options.out.expanduser().exists() or not options.out.expanduser().parent.is_dir()
+        ):
+            raise ValueError(
+                f"An estimate is not resumed, so --out {options.out} must be a new file in a "
+                "folder that exists."
+            )
+    if options.plot:
+        _check_image(options.plot)
+
+
+def _check_image(file: Path) -> None:
+    importlib.import_module("jaxsbvp.plot")  # which says so if Matplotlib is missing
+    canvas = importlib.import_module("matplotlib.backend_bases").FigureCanvasBase
+    formats = canvas.get_supported_filetypes()
+    if not file.expanduser().parent.is_dir():
+        raise ValueError(f"The folder for {file} does not exist.")
+    if file.suffix and file.suffix[1:].lower() not in formats:
+        raise ValueError(f"Cannot draw {file}: end its name in one of {', '.join(formats)}.")
+
+
+def _save_plot(ensemble: sbvp.Ensemble, file: Path) -> None:
+    sbvp.plot.summary(ensemble).figure.savefig(file.expanduser(), dpi=120)
+    print(f"Saved {file}")
+
+
+def _estimate(model: dict[str, Any], key: Any, options: argparse.Namespace) -> int:
+    if "observe" not in model:
+        raise ValueError(
+            f"With --tol, {options.model} must define `observe`, a function of one solution."
+        )
+    estimate = sbvp.expectation(**model, key=key, tol=options.tol, budget=options.budget)
+    if jax.process_index() == 0:
+        print(estimate)
+        if options.out:
+            arrays: dict[str, Any] = {"success": estimate.success}
+            for name in ("mean", "stderr", "bias"):
+                leaves = jax.tree.leaves(getattr(estimate, name))
+                arrays |= {f"{name}_{i}": x for i, x in enumerate(leaves)}
+            with options.out.expanduser().open("wb") as stream:
+                np.savez(stream, **arrays)
+            print(f"Saved {options.out}")
+    return 0 if estimate.success else 1
+
+
+def _show(options: argparse.Namespace) -> int:
+    if options.plot:
+        _check_image(options.plot)
+    ensemble = sbvp.Ensemble.load(options.file)
+    print(ensemble)
+    if options.plot and ensemble.count:
+        _save_plot(ensemble, options.plot)
+    elif ensemble.count and sys.stdout.isatty() and importlib.util.find_spec("matplotlib"):
+        canvas = sbvp.plot.summary(ensemble).figure.canvas
+        if canvas.required_interactive_framework:
+            importlib.import_module("matplotlib.pyplot").show()
+    return 0
+
+
+def _load(model: str, steps: int | None, tol: float | None) -> dict[str, Any]:
     examples = [name for name in sbvp.examples.__all__ if name.islower() and name != "paper_table"]
     if model in examples:
         e = getattr(sbvp.examples, model)()
-        return {
-            "problem": e.problem,
-            "ts": e.grid(512 if steps is None else steps),
-            "guess": e.guess,
-            "args": e.args,
-        }
+        ts = e.grid((512 if tol is None else 8) if steps is None else steps)
+        middle = {} if tol is None else {"observe": lambda solution: solution.evaluate(0.5)}
+        return {"problem": e.problem, "ts": ts, "guess": e.guess, "args": e.args} | middle
     if not Path(model).is_file():
         raise ValueError(f"{model} is neither a file nor an example ({', '.join(examples)}).")
     if steps is not None:

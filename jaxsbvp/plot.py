@@ -1,4 +1,4 @@
-"""Pictures of solutions, ensembles, convergence studies and fits.
+"""Pictures of solutions, ensembles, posteriors, convergence studies and fits.
 
 Each function draws on `ax`, or on a new figure, and returns the axes. Matplotlib comes with the
 `plot` extra.
@@ -10,16 +10,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from . import Ensemble, Fit, Problem, Solution
+from . import Ensemble, Fit, Posterior, Problem, Solution
 
 try:
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
-    from matplotlib.ticker import MaxNLocator
+    from matplotlib.ticker import LogLocator, MaxNLocator
 except ImportError as error:
     raise ImportError("jaxsbvp.plot needs Matplotlib: run `pip install matplotlib`.") from error
 
-__all__ = ["convergence", "ensemble", "fit", "solution"]
+__all__ = ["convergence", "ensemble", "fit", "posterior", "solution", "summary"]
 
 Component = int | Callable[[Any], Any]
 
@@ -35,14 +35,17 @@ def solution(
     """One path with its shooting points, and with `problem` the times of its conditions.
 
     `component` indexes the flattened state (taking the real part), or is a function of `ys`.
+    A path that failed is drawn as its closest iterate, `last`.
     """
     if solution.nodes.ndim != 1:
         raise ValueError("Got a batch. Plot one path, solutions[k], or use plot.ensemble.")
-    if not solution.success:
-        raise ValueError(f"A failed path has no values to plot. {solution}")
-    ax, ts, nodes = _axes(ax), np.asarray(solution.ts), np.asarray(solution.nodes)
-    values = _select(solution.ys, component, len(ts))
-    (line,) = ax.plot(ts, values, linewidth=1.2, label=label)
+    ts, nodes = np.asarray(solution.ts), np.asarray(solution.nodes)
+    values = _select(solution.ys if solution.success else solution.last, component, len(ts))
+    label, style = (
+        (label, "-") if solution.success else (f"{label} (failed: closest iterate)", "--")
+    )
+    ax = _axes(ax)
+    (line,) = ax.plot(ts, values, style, linewidth=1.2, label=label)
     points = f"{nodes.sum()} shooting points"
     ax.plot(
         ts[nodes],
@@ -67,7 +70,7 @@ def ensemble(
     paths: int | Solution = 5,
     ax: Axes | None = None,
 ) -> Axes:
-    """The mean, a band of two standard deviations, and a few paths.
+    """The mean, a few paths, and the quantiles if it has any, or else two standard deviations.
 
     Args:
         ensemble: A batch `Solution`, or an `Ensemble` of values on the grid.
@@ -97,10 +100,114 @@ def ensemble(
 
     ax = _axes(ax)
     (line,) = ax.plot(ts, mean, linewidth=2, label="mean", zorder=3)
-    band = (mean - 2 * spread, mean + 2 * spread)
-    ax.fill_between(ts, *band, color=line.get_color(), alpha=0.2, linewidth=0, label="± 2 s.d.")
+    if isinstance(ensemble, Ensemble) and ensemble.probabilities is not None:
+        _draw_quantiles(ax, ts, ensemble.probabilities, rows(ensemble.quantiles), line.get_color())
+    else:
+        _band(ax, ts, mean - 2 * spread, mean + 2 * spread, line.get_color(), "± 2 s.d.")
     for i, values in enumerate([] if few is None else rows(few)):
         ax.plot(ts, values, color="0.35", linewidth=0.6, label=None if i else "paths")
+    return _finish(ax, "t", _name(component))
+
+
+def _band(ax: Axes, ts: Any, low: Any, high: Any, color: Any, label: str) -> None:
+    ax.fill_between(ts, low, high, color=color, alpha=0.2, linewidth=0, label=label)
+
+
+def _draw_quantiles(ax: Axes, ts: Any, probabilities: Any, rows: Any, color: Any) -> None:
+    """Bands between the outer ones, working inwards, and a line for one that is left."""
+    order = list(np.argsort(probabilities))
+    while len(order) > 1:
+        low, high = order.pop(0), order.pop()
+        label = f"{100 * probabilities[low]:g}% to {100 * probabilities[high]:g}%"
+        _band(ax, ts, rows[low], rows[high], color, label)
+    for k in order:
+        ax.plot(ts, rows[k], "--", color=color, linewidth=1, label=f"{100 * probabilities[k]:g}%")
+
+
+def summary(result: Ensemble, *, ax: Axes | None = None) -> Axes:
+    """Any `Ensemble`: its first leaf that is on the grid, or else each number's spread."""
+    means = jax.tree.leaves_with_path(result.mean)
+    for i, (_, mean) in enumerate(means):
+        if np.shape(mean)[:1] == result.ts.shape:
+            return ensemble(result, component=lambda x, i=i: jax.tree.leaves(x)[i], ax=ax)
+
+    def flat(tree: Any, *leading: int) -> np.ndarray:
+        return np.concatenate([np.real(x).reshape(*leading, -1) for x in jax.tree.leaves(tree)], -1)
+
+    ax, mean = _axes(ax), flat(result.mean)
+    places = np.arange(len(mean))
+    ax.errorbar(places, mean, 2 * np.sqrt(flat(result.variance)), fmt="o", label="mean ± 2 s.d.")
+    if result.probabilities is not None:
+        for p, row in zip(
+            result.probabilities, flat(result.quantiles, len(result.probabilities)), strict=True
+        ):
+            ax.plot(places, row, "_", markersize=16, label=f"{100 * p:g}%")
+    if len(mean) <= 12:
+        names = [
+            f"{jax.tree_util.keystr(k)}{list(i) or ''}"
+            for k, x in means
+            for i in np.ndindex(np.shape(x))
+        ]
+        ax.set_xticks(places, names)
+    return _finish(ax, "observable", "value")
+
+
+def posterior(
+    posterior: Posterior,
+    *,
+    component: Component | None = None,
+    paths: int = 5,
+    ax: Axes | None = None,
+) -> Axes:
+    """The mean, the central 95% band, a few paths drawn by weight, and the data.
+
+    Args:
+        posterior: From `condition`.
+        component: As for `solution`. The default is the first number that was observed. The data
+            are drawn with that, or with a component of a state that was observed whole.
+        paths: How many paths to draw.
+        ax: Where to draw.
+    """
+    data, solutions = posterior.observations, posterior.solutions
+    if not solutions.success.any():
+        raise ValueError("plot.posterior needs a solved path.")
+    column = 0 if component is None else component if data.observe is None else None
+    if component is None:
+        component = 0 if data.observe is None else jax.vmap(data.observe)
+    ts, weights = np.asarray(solutions.ts), np.exp(np.asarray(posterior.log_weights, float))
+    kept = np.flatnonzero(weights > 0)
+    ys, weights = jax.tree.map(lambda y: y[kept], solutions.ys), weights[kept] / weights.sum()
+    by_time = jax.tree.map(
+        lambda y: np.reshape(y, (-1, *y.shape[2:])),
+        jax.vmap(component)(ys) if callable(component) else ys,
+    )
+    values = _select(by_time, 0 if callable(component) else component, len(kept) * len(ts)).reshape(
+        len(kept), -1
+    )
+
+    ax = _axes(ax)
+    (line,) = ax.plot(ts, weights @ values, linewidth=1.5, label="mean", zorder=3)
+    low, high = np.quantile(values, [0.025, 0.975], axis=0, weights=weights, method="inverted_cdf")
+    _band(ax, ts, low, high, line.get_color(), "95% band")
+    for i, k in enumerate(
+        np.random.default_rng(0).choice(len(kept), paths, p=weights / weights.sum())
+    ):
+        ax.plot(ts, values[k], color="0.35", linewidth=0.6, label=None if i else "paths")
+    if isinstance(column, int):
+        seen, sigma = (
+            np.reshape(x, (len(data.times), -1))[:, column]
+            for x in np.broadcast_arrays(data.values, data.sigma)
+        )
+        ax.errorbar(
+            data.times,
+            seen,
+            2 * np.abs(sigma),
+            fmt="o",
+            color="C3",
+            markersize=3.5,
+            label="data",
+            zorder=4,
+        )
     return _finish(ax, "t", _name(component))
 
 
@@ -115,6 +222,10 @@ def convergence(
     ax = _axes(ax)
     (marks,) = ax.loglog(hs, errors, "o", label=f"{label}, slope {slope:.2f}")
     ax.loglog(hs, np.exp(intercept) * hs**slope, "--", linewidth=1, color=marks.get_color())
+    # A range of less than a decade or two would otherwise get one label at most.
+    decades = np.log10(ax.get_xlim()[1] / ax.get_xlim()[0])
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2.5 else (1,)))
+    ax.xaxis.set_major_formatter("{x:g}")
     ax.tick_params(which="minor", labelbottom=False)
     return _finish(ax, "step size", "error")
 

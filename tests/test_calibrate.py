@@ -220,3 +220,59 @@ def test_bad_data_is_refused():
         fit_shifted(sbvp.MomentLoss([0, 0.3, 1], data))
     with pytest.raises(ValueError, match="Pass `observe`"):
         fit_shifted(sbvp.EnergyLoss(TIMES, np.ones((10, 3, 2))))
+
+
+def test_a_component_without_noise_does_not_take_all_the_weight():
+    def model(p):
+        return sbvp.Problem(
+            lambda t, y, _: jnp.array([0, p["rate"]]),
+            lambda t, y, _: jnp.array([[p["s"]], [0.0]]),
+            sbvp.Initial([0.0, 0.1]),
+        )
+
+    W = np.asarray(sample(TS, 300, key=DATA_KEY).W[:, 4::4, 0])
+    data = np.stack([0.5 * W, 0.1 + 0 * W + np.array([0.5, 1]) / 3], axis=-1).round(3)
+    loss, start = sbvp.MomentLoss([0.5, 1], data), {"rate": 1.0, "s": 1.0}
+    fit = sbvp.calibrate(model, start, loss, KEY, TS, [0, 0], num_paths=2000)
+    assert fit.converged
+    close(fit.params["rate"], 1 / 3, 1e-3)
+    close(abs(fit.params["s"]), 0.5, SIGMAS * fit.stderr["s"])
+
+
+def test_the_standard_error_is_that_of_the_model_as_it_was_fitted():
+    scale, loss = [1.0], sbvp.MomentLoss(TIMES, shifted_data(DATA_KEY, 200))
+    fit = sbvp.calibrate(
+        lambda p: shifted(p | {"c": scale[0] * p["c"]}),
+        {"c": 1, "s": 1.0},
+        loss,
+        KEY,
+        TS,
+        0.0,
+        num_paths=200,
+    )
+    scale[0] = 14.0
+    close(fit.stderr["c"], fit_shifted(loss, optimizer=None, steps=None).stderr["c"], 0, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.MultiSteps(optax.sgd(0.05), 2),
+        optax.lookahead(optax.sgd(0.05), 3, 0.8),
+        optax.contrib.schedule_free_sgd(0.1),
+    ],
+    ids=["MultiSteps", "lookahead", "schedule-free"],
+)
+def test_wrapped_optimisers_reach_the_minimum(optimizer):
+    loss = sbvp.MomentLoss(TIMES, shifted_data(DATA_KEY, 200))
+    start = {"c": 1.9, "s": 0.55}
+    fit = fit_shifted(loss, start=start, optimizer=optimizer, steps=80, resample=False)
+    best = fit_shifted(loss, start=start, optimizer=None, steps=None)
+    close(list(fit.params.values()), list(best.params.values()), 2e-3)
+
+
+def test_an_optimiser_that_needs_more_is_refused_by_name():
+    with pytest.raises(TypeError, match="sophia"):
+        fit_shifted(
+            sbvp.MomentLoss(TIMES, shifted_data(KEY, 9)), optimizer=optax.contrib.sophia(0.1)
+        )

@@ -30,6 +30,9 @@ ORDERS = {
     sbvp.R3: {"none": 3, "additive": 1, "commutative": 1, "general": 0.5},
     sbvp.Heun: {"none": 2, "additive": 1, "commutative": 1, "general": 0.5},
     sbvp.ImplicitMidpoint: {"none": 2, "additive": 1, "commutative": 1, "general": 0.5},
+    sbvp.Dopri5: {"additive": 1, "commutative": 1, "general": 0.5},
+    functools.partial(sbvp.Gauss, 2): {"commutative": 1, "general": 0.5},
+    sbvp.Euler: {"none": 1, "additive": 1},
     sbvp.SRA1: {"none": 2, "additive": 1.5},
     sbvp.LogODE: {"none": 3, "additive": 1, "commutative": 1, "general": 1},
 }

@@ -34,6 +34,22 @@ def test_solution_and_ensemble(ax):
         plot.solution(batch[0], component=1, ax=ax)
 
 
+def test_a_failed_path_is_drawn_as_its_closest_iterate(ax):
+    example = sbvp.examples.benchmark()
+    failed = run(example, example.sample(KEY, 512), newton=sbvp.Newton(max_steps=1), throw=False)
+    plot.solution(failed, ax=ax)
+    close(lines(ax)["solution (failed: closest iterate)"].get_ydata(), failed.last[:, 0], 0)
+
+
+def test_quantiles_are_drawn_if_they_are_there(ax):
+    ts = np.linspace(0, 1, 3)
+    rows, none = np.outer([1, 2, 3], ts), np.zeros(0)
+    ensemble = sbvp.Ensemble(ts, ts, ts, 9, none, none, None, rows, np.array([0.1, 0.5, 0.9]))
+    plot.ensemble(ensemble, ax=ax)
+    close(lines(ax)["50%"].get_ydata(), rows[1], 0)
+    assert ax.collections[0].get_label() == "10% to 90%"
+
+
 def test_convergence_and_fit(ax):
     hs = 0.5 ** np.arange(4)
     assert "R3, slope 1.50" in lines(plot.convergence(hs, 3 * hs**1.5, label="R3", ax=ax))

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from helpers import close, finish, start_python
 
+import jaxsbvp as sbvp
 from jaxsbvp.__main__ import main
 
 MODEL = """
@@ -89,6 +90,7 @@ def test_two_hosts_resume_to_the_one_host_result(tmp_path):
     assert_same_file(tmp_path / "one.npz", tmp_path / "two.npz")
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     process = start_python("-m", "jaxsbvp", *command(tmp_path, "killed.npz", paths=10**8))
     deadline = time.monotonic() + 300
@@ -117,6 +119,13 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path):
         ("m.py", "problem = 1", [], "must define ts, guess"),
         ("m.py", "1 / 0", [], "raised ZeroDivisionError"),
         ("m.py", "problem, ts, guess = 1, [0, 1], 0", [], "Expected a Problem"),
+        (
+            "m.py",
+            MODEL + "observe = lambda s: {}['missing']",
+            [],
+            "KeyError: 'missing' Raised in `observe`, which is called as observe(solution), for "
+            "one path, at m.py, line 5",
+        ),
     ],
 )
 def test_bad_input_exits_with_one_line(tmp_path, monkeypatch, capsys, model, source, more, says):
@@ -127,3 +136,39 @@ def test_bad_input_exits_with_one_line(tmp_path, monkeypatch, capsys, model, sou
     (line,) = capsys.readouterr().err.splitlines()
     assert says in line
     assert not (tmp_path / "out.npz").exists()
+
+
+def test_an_explicit_coordinator_means_no_detection_and_that_address_alone(tmp_path, monkeypatch):
+    calls = []
+    monkeypatch.setattr("jax.distributed.initialize", lambda *a, **k: calls.append((a, k)))
+    cluster = ["--coordinator", "127.0.0.1:1", "--num-processes", 1, "--process-id", 0]
+    assert main(command(tmp_path, "out.npz", *cluster, paths=0)) == 2
+    options = {"cluster_detection_method": "deactivate", "coordinator_bind_address": "127.0.0.1:1"}
+    assert calls == [(("127.0.0.1:1", 1, 0), options)]
+
+
+@pytest.mark.slow
+def test_sigterm_saves_the_run_and_leaves_nothing_else(tmp_path):
+    file = tmp_path / "ended.npz"
+    process = start_python("-m", "jaxsbvp", *command(tmp_path, file.name, paths=10**9))
+    deadline = time.monotonic() + 300
+    while not file.exists() and process.poll() is None and time.monotonic() < deadline:
+        time.sleep(0.01)
+    first = sbvp.Ensemble.load(file).count
+    time.sleep(0.7)  # less than the time between saves
+    process.terminate()
+    process.communicate(timeout=120)
+    assert process.returncode == 143 and sbvp.Ensemble.load(file).count > first
+    assert not list(tmp_path.glob(".*"))
+
+
+@pytest.mark.slow
+def test_a_scalar_is_plotted_and_estimated(tmp_path, capsys):
+    model = tmp_path / "scalar.py"
+    model.write_text(MODEL + "observe = lambda s: s.ys[0] + s.ys[-1] + 3")
+    out = ["--out", str(tmp_path / "run.npz"), "--plot", str(tmp_path / "run.png")]
+    assert main(["run", str(model), "--paths", "50", *out]) == 0
+    assert (tmp_path / "run.png").exists()
+    capsys.readouterr()
+    assert main(["run", str(model), "--tol", "1e-3"]) == 0
+    assert "mean = 3 " in capsys.readouterr().out

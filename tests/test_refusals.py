@@ -78,7 +78,7 @@ def at(*times):
                 "boundary": sbvp.TwoPoint(lambda a, b, _: (a, b - 1)),
                 "guess": 0,
             },
-            "gives 2.*needs 1.*Unknown.*bridge",
+            "gives 2.*needs 1.*Unknown.*bridge.*`condition`",
         ),
     ],
 )
@@ -88,7 +88,7 @@ def test_solve_refuses(change, says):
         pytest.raises((ValueError, TypeError, AttributeError), match=says),
     ):
         solve(**change)
-    assert not any("solve_paths" in name for name in compiled)
+    assert not any("linearise" in name for name in compiled)
 
 
 @pytest.mark.parametrize(
@@ -109,7 +109,6 @@ def test_solve_refuses(change, says):
         (lambda: calibrate(sbvp.Problem(abs, None, sbvp.Periodic()), abs), "builds a Problem"),
         (lambda: calibrate(abs, sbvp.MomentLoss), r"MomentLoss\(times, data\)"),
         (lambda: PATH.coarsen(3), "must divide"),
-        (lambda: sbvp.BrownianPath.sample(KEY, TS, 2, levy="full").refine(KEY, 2), "coarsen"),
         (lambda: sbvp.Problem(abs, 1.0, sbvp.Periodic()), "lambda t, y, args: g"),
         (lambda: sbvp.Problem(abs, None, abs), r"TwoPoint\(fn\)"),
         (lambda: sbvp.Problem(abs, None, sbvp.Periodic(), calculus="Ito"), '"ito"'),

@@ -25,6 +25,7 @@ class EveryHundred(sbvp.AbstractSegmentation):
         sbvp.Uniform(1),
         sbvp.StopLoss(lambda t: 1.2 + t, 1.3, norm=2),
         sbvp.IncrementBound(0.3),
+        sbvp.ExitProbability(),
         EveryHundred(),
     ],
     ids=lambda rule: type(rule).__name__,
@@ -40,6 +41,16 @@ def test_every_segmentation_gives_one_answer(rule):
             assert all(
                 np.abs(W[a:b] - W[a]).max() < 0.3 for a, b in zip(points, points[1:], strict=False)
             )
+
+
+def test_the_probabilistic_rule_cuts_where_the_normal_law_says():
+    # About the guess 1, the probe is N(1, t), and lies beyond 1.5 one time in five at t = 0.353.
+    problem = sbvp.Problem(
+        lambda t, x, _: 0.0, lambda t, x, _: 1.0, sbvp.TwoPoint(lambda a, b, _: a - 1)
+    )
+    rule = sbvp.ExitProbability(level=0.2)
+    solution = sbvp.solve(problem, PATHS[0], lambda t: 1.0, segmentation=rule)
+    close(solution.ts[solution.nodes], [0, 0.353, 0.706, 1], 2 / 512)
 
 
 def test_a_path_does_not_depend_on_its_batch():

@@ -67,7 +67,8 @@ def calibrate(
         params: Where to start: any PyTree. Its floating-point leaves are fitted.
         loss: `Observations` of one trajectory, or a function of the parameters that returns
             them, for maximum likelihood. Or a scalar function of a batch `Solution`, such as
-            `MomentLoss` or `EnergyLoss`. That should leave out the paths where `success` is false, whose `ys` are NaN.
+            `MomentLoss` or `EnergyLoss`. That should leave out the paths where `success` is false,
+            whose `ys` are NaN.
         key: A JAX random key.
         ts: The grid.
         num_paths: The paths to solve at each step.

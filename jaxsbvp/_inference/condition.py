@@ -39,7 +39,7 @@ class Doubts(NamedTuple):
 
 
 _ADVICE = {
-    "unconverged": "The most likely path was not found: give a guess that is nearer the data, or a finer grid.",
+    "unconverged": "The likeliest path was not found: try a nearer guess, or a finer grid.",
     "rivalled": "Distant paths explain the data about equally well, and only one kind was sampled.",
     "failures": "Too many paths failed, or had several solutions: try a finer grid, or `bounds`.",
     "heavy": "A few paths carry most of the weight: try more paths, or a shorter record.",
@@ -101,7 +101,7 @@ def report(doubts: Doubts) -> None:
         )
     if reasons := [text for name, text in _ADVICE.items() if getattr(doubts, name)]:
         text = " ".join(["The weights cannot be trusted, nor the likelihood.", *reasons])
-        text += " More observations in between, or larger errors on them, make the problem more nearly linear."
+        text += " More observations in between make the problem more nearly linear."
         warnings.warn(text, RuntimeWarning, stacklevel=3)
 
 

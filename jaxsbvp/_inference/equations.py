@@ -166,47 +166,54 @@ def residuals(record: Record, stretch: Stretch, values: Values, x: Array, noise:
 
 
 def correction(
-    rho: Array, stretch: Stretch, slopes: Slopes, W: Array, reference: Slopes, misses: Values
+    record: Record, stretch: Stretch, slopes: Slopes, W: Array, reference: Slopes, misses: Values
 ) -> tuple[Unknowns, Determinant]:
     """Newton's step, where `W` is the Jacobian of `F` in the costate.
 
     A running sum `s` of the conditions, and a copy of `nu` at each node, keep the matrix banded.
+    An initial value needs neither. Its `B` is its own inverse, so `nu = -B' lam` at the start.
     """
-    (_, D, lanes), p = misses.ends.shape, misses.observed.shape[1]
-    sizes = {"x": D, "lam": D, "mu": p, "s": D, "nu": D}
-    rows, one = _assembler(sizes, lanes, W.dtype), np.eye(D, dtype=W.dtype)[..., None]
-    variances = (
-        jnp.where(stretch.seen, stretch.sigma**2, 1)[:, :, None, None]
-        * np.eye(p, dtype=W.dtype)[None, ..., None]
+    (_, D, lanes), p, general = (
+        misses.ends.shape,
+        misses.observed.shape[1],
+        not record.initial_value,
     )
-    here = (slopes.H, variances, slopes.B, misses.observed)
-    transposed = [x.swapaxes(1, 2) for x in reference]
-
-    def at_node(H: Array, variance: Array, B: Array, miss: Array) -> tuple[Any, Any]:
-        return ({"x": H, "mu": variance}, miss), {"s": one, "x": -B}
+    sizes = {"x": D, "lam": D, "mu": p} | ({"s": D, "nu": D} if general else {})
+    rows, one = _assembler(sizes, lanes, W.dtype), np.eye(D, dtype=W.dtype)[..., None]
+    variances = jnp.where(stretch.seen, stretch.sigma**2, 1)[:, :, None, None]
+    here = (
+        slopes.H,
+        variances * np.eye(p, dtype=W.dtype)[None, ..., None],
+        slopes.B,
+        misses.observed,
+    )
+    (Phi_t, H_t, B_t), rho = (x.swapaxes(1, 2) for x in reference), prior_rows(record)[..., None]
 
     def joining(stage: Any) -> Array:
-        Phi, W, gap, (Phi_t, H_t, B_t), node = stage
-        (observation, miss), running = at_node(*node)
+        Phi, W, gap, (Phi_t, H_t, B_t), (H, variance, B, miss) = stage
+        carried = [({"s": -one}, {"s": one, "x": -B}, None), ({"nu": -one}, {"nu": one}, None)]
         return rows(
             ({"x": Phi}, {"x": -one, "lam": W}, gap),
             ({"lam": -one, "mu": H_t, "nu": B_t}, {"lam": Phi_t}, None),
-            ({}, observation, miss),
-            ({"s": -one}, running, None),
-            ({"nu": -one}, {"nu": one}, None),
+            ({}, {"x": H, "mu": variance}, miss),
+            *carried * general,
         )
 
-    observation, running = at_node(*(x[0] for x in here))
-    first = rows(({"lam": one}, None), observation, (running, None))
-    last = rows(
-        ({"lam": -one, "mu": transposed[1][-1], "nu": transposed[2][-1]}, None),
-        ({"s": one, "nu": one * rho[None]}, misses.misfit),
+    H, variance, B, miss = (x[0] for x in here)
+    first, last = (
+        [({"x": H, "mu": variance}, miss)],
+        [({"lam": -one, "mu": H_t[-1], "nu": B_t[-1]}, None)],
     )
-    adjoint = (transposed[0], transposed[1][:-1], transposed[2][:-1])
-    stages = (slopes.Phi, W, misses.ends, adjoint, [x[1:] for x in here])
-    u, determinant = solve_staircase(first, joining, stages, last)
-    x, lam, mu, _, nu = jnp.split(u, np.cumsum(list(sizes.values()))[:-1], axis=1)
-    return Unknowns(x, lam, mu, nu[-1]), determinant
+    if general:
+        first += [({"lam": one}, None), ({"s": one, "x": -B}, None)]
+        last += [({"s": one, "nu": rho * one}, misses.misfit)]
+    else:
+        first += [({"x": B, "lam": -rho * B_t[0]}, misses.misfit)]
+    stages = (slopes.Phi, W, misses.ends, (Phi_t, H_t[:-1], B_t[:-1]), [x[1:] for x in here])
+    u, determinant = solve_staircase(rows(*first), joining, stages, rows(*last))
+    x, lam, mu, *rest = jnp.split(u, np.cumsum(list(sizes.values()))[:-1], axis=1)
+    nu = rest[1][-1] if general else -blocks.matvec(B_t[0], lam[0])
+    return Unknowns(x, lam, mu, nu), determinant
 
 
 def shooting_determinant(slopes: Slopes) -> Determinant:

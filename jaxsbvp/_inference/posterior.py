@@ -89,7 +89,8 @@ class Posterior(eqx.Module):
         if not eqx.is_array(self.ess) or concrete(self.ess) is None or self.ess.ndim:
             return eqx.tree_pformat(self)
         return (
-            f"Posterior: {'reliable' if self.reliable else 'NOT reliable'}, {self.ess:,.0f} effective "
+            f"Posterior: {'reliable' if self.reliable else 'NOT reliable'}, {self.ess:,.0f} "
+            "effective "
             f"paths of {len(self.log_weights):,}, {self.failed} failed.\n"
             f"  log-likelihood {self.log_likelihood:.6g} +- {self.log_likelihood_stderr:.2g}"
         )

@@ -111,7 +111,8 @@ def _grid_through(ts: Array, times: np.ndarray) -> np.ndarray:
     grid = concrete(ts)
     if grid is None:
         raise ValueError(
-            "The observation times are added to the grid, so it must not be traced. Build it outside jit."
+            "The observation times are added to the grid, so it must not be traced. Build it "
+            "outside jit."
         )
     require_within(grid, times, "The observation time")
     new = np.unique(times[~locate(grid, times)[1]].astype(grid.dtype))
@@ -128,7 +129,8 @@ def _check(setup: Setup) -> None:
     require_enough(setup, 1)
     if setup.levy:
         raise ValueError(
-            f"{setup.stepper_name} needs Levy areas, which are not conditioned. Use R3() or Euler()."
+            f"{setup.stepper_name} needs Levy areas, which are not conditioned. Use R3() or "
+            "Euler()."
         )
 
 

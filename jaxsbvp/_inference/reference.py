@@ -51,8 +51,7 @@ def solve_linearised(
     W, shift = jax.lax.map(response, (Psi, (draw.steps - about.steps).reshape(J, L * m, lanes)))
     values = about.values._replace(ends=about.values.ends + shift)
     misses = equations.residuals(record, stretch, values, about.x, draw)
-    rho = jnp.asarray(equations.prior_rows(record))
-    u, determinant = equations.correction(rho, stretch, about.slopes, W, about.slopes, misses)
+    u, determinant = equations.correction(record, stretch, about.slopes, W, about.slopes, misses)
     u = u._replace(x=about.x + u.x)
     return u, equations.pushed(record, stretch, about.Psi, draw, u), determinant
 

@@ -27,7 +27,8 @@ from .equations import Noise, Reference, Slopes, Unknowns, Values, squared_norm
 from .record import Record, Stretch
 from .reference import Search, Wrap, distance, linearise, no_draw, solve_linearised
 
-_MOST_ITERATIONS = 40
+_MOST_ITERATIONS = 60
+_SHORTEST_STRIDE = 1e-3
 _FOLLOWING_STEPS = 8  # of Gauss-Newton, through which the reference follows the parameters
 _CHUNK_BYTES = 2**27
 
@@ -49,6 +50,7 @@ class _Frame(NamedTuple):
     """What the paths of a stretch share."""
 
     about: Reference
+    centre: Unknowns  # the answer for a draw of zero
     offset: Array  # of the log weights
     sign: Array
 
@@ -118,8 +120,7 @@ def _follow(record: Record, key: PRNGKeyArray, found: Sample, searches: Search) 
         @jax.checkpoint
         def chunk(draw: Noise, found: Sample) -> Sample:
             # A failed path stands in for the reference, so that its NaN reaches no gradient.
-            still = no_draw(stretch, frame.about.x, frame.about.steps)
-            centre = jax.lax.stop_gradient(solve_linearised(record, stretch, frame.about, still)[0])
+            centre = jax.lax.stop_gradient(frame.centre)
             centre = jax.tree.map(lambda a, b: jnp.broadcast_to(a, b.shape), centre, found.u)
             u, draw = blocks.where(found.solved, (found.u, draw), (centre, Noise(0, 0, 0)))  # pyright: ignore
 
@@ -184,7 +185,7 @@ def _in_chunks(
 
 def _frame(wrap: Wrap, record: Record, stretch: Stretch, x: Array, steps: Array) -> _Frame:
     about = linearise(wrap, record, stretch, x, steps)
-    _, noise, determinant = wrap(solve_linearised)(
+    centre, noise, determinant = wrap(solve_linearised)(
         record, stretch, about, no_draw(stretch, x, steps)
     )
     offset = (
@@ -195,7 +196,7 @@ def _frame(wrap: Wrap, record: Record, stretch: Stretch, x: Array, steps: Array)
     sign = determinant.sign
     if not record.initial_value:
         sign *= wrap(equations.shooting_determinant)(about.slopes).sign
-    return _Frame(about, offset / 2, sign)
+    return _Frame(about, centre, offset / 2, sign)
 
 
 def _first_guess(wrap: Wrap, record: Record, stretch: Stretch, frame: _Frame, draw: Noise) -> Any:
@@ -208,54 +209,62 @@ def _newton_step(
     wrap: Wrap, record: Record, stretch: Stretch, frame: _Frame, draw: Noise, u: Unknowns
 ) -> Any:
     """The step, its size, the determinant of its matrix, and the slopes at `u`."""
-    about, rho = frame.about, jnp.asarray(equations.prior_rows(record))
+    about = frame.about
     noise = equations.pushed(record, stretch, about.Psi, draw, u)
     ends, Phi, W = wrap(equations.pushed_segments)(record, stretch, about.Psi, u.x, noise.steps)
     observed, H, misfit, B = equations.read(record, stretch, u.x)
     misses = equations.residuals(record, stretch, Values(ends, observed, misfit), u.x, noise)
     slopes = Slopes(Phi, H, B)
-    step, determinant = wrap(equations.correction)(rho, stretch, slopes, W, about.slopes, misses)
+    step, determinant = wrap(equations.correction)(record, stretch, slopes, W, about.slopes, misses)
     push = blocks.total(about.Psi * step.lam[1:, :, None, None], 1)
     return step, jax.lax.stop_gradient(distance(step.x, u.x, push)), determinant, slopes
 
 
+class _Track(NamedTuple):
+    """How far a path has come, from the reference at level 0 to its whole draw at level 1."""
+
+    u: Unknowns
+    slope: Unknowns  # in the level
+    level: Array
+
+
 def _iterate(record: Record, stretch: Stretch, frame: _Frame, draw: Noise, start: Unknowns) -> Any:
-    """Damped Newton: a trial is kept if its own correction is smaller, or it is short anyway."""
+    """Newton's method from the first guess. Where that falters, the draw is let in by stages.
+
+    So a path ends on the solution that is connected to the reference, which the weight is for.
+    """
     zero, small = jnp.zeros_like(start.nu[0]), jnp.finfo(start.x.dtype).eps ** 0.45
 
-    def running(state: Any) -> Array:
-        (_, _, size, *_), damping, steps = state
-        return (size > small) & (damping > 1e-3) & (steps < _MOST_ITERATIONS)
+    def scaled(factor: Array, tree: Any) -> Any:
+        return jax.tree.map(lambda x: jax.lax.broadcast(factor, x.shape[:-1]) * x, tree)
 
     def turn(state: Any) -> Any:
-        (u, step, size, *_), damping, steps = state
-        trial = jax.tree.map(lambda a, b: a + damping.reshape(*[1] * (a.ndim - 1), -1) * b, u, step)
-        new, active = _newton_step(fused, record, stretch, frame, draw, trial), running(state)
-        accept = active & jnp.isfinite(new[1]) & ((new[1] < size) | (damping < 0.1))
-        damping = jnp.where(
-            active, jnp.where(accept, jnp.minimum(1, 4 * damping), damping / 2), damping
+        track, stride, u, last, steps, running, result = state
+        level = jnp.minimum(1, track.level + stride)
+        step, size, *about = _newton_step(fused, record, stretch, frame, scaled(level, draw), u)
+        u = jax.tree.map(jnp.add, u, step)
+        arrived, lost = size <= jnp.where(level == 1, small, 0.03), ~(size < last)
+        chord = scaled(1 / (level - track.level), jax.tree.map(jnp.subtract, u, track.u))
+        stride = jnp.where(
+            arrived, 1.5 * stride, jnp.where(lost, (level - track.level) / 3, stride)
         )
-        return blocks.where(accept, (trial, *new), state[0]), damping, steps + active
+        track = blocks.where(arrived, _Track(u, chord, level), track)
+        onward = scaled(jnp.minimum(stride, 1 - track.level), track.slope)
+        result = blocks.where(running, (u, *about, arrived & (level == 1), size), result)
+        u = blocks.where(arrived | lost, jax.tree.map(jnp.add, track.u, onward), u)
+        steps += running
+        running &= ~result[3] & (stride > _SHORTEST_STRIDE) & (steps < _MOST_ITERATIONS)
+        return track, stride, u, jnp.where(arrived | lost, jnp.inf, size), steps, running, result
 
-    # From the reference towards the first guess, so that there is somewhere to back away to.
-    centre = jax.tree.map(jnp.zeros_like, start)._replace(
-        x=jnp.broadcast_to(frame.about.x, start.x.shape)
+    centre, slopes = jax.tree.map(
+        lambda x: jnp.broadcast_to(x, (*x.shape[:-1], len(zero))),
+        (frame.centre, frame.about.slopes),
     )
-    slopes = jax.tree.map(
-        lambda x: jnp.zeros((*x.shape[:-1], len(zero)), x.dtype), frame.about.slopes
-    )
-    first = (
-        centre,
-        jax.tree.map(jnp.subtract, start, centre),
-        zero + jnp.inf,
-        equations.Determinant(zero, zero),
-        slopes,
-    )
-    end = jax.lax.while_loop(
-        lambda s: any_lane(running(s)), turn, (first, zero + 1, zero.astype(np.int32))
-    )
-    (u, step, size, determinant, slopes), _, steps = end
-    return jax.tree.map(jnp.add, u, step), determinant, slopes, size <= small, steps, size
+    track = _Track(centre, jax.tree.map(jnp.subtract, start, centre), zero)
+    result = (start, equations.Determinant(zero, zero), slopes, zero > 0, zero)
+    initial = (track, zero + 1, start, zero + jnp.inf, zero.astype(np.int32), zero == 0, result)
+    *_, steps, _, result = jax.lax.while_loop(lambda state: any_lane(state[5]), turn, initial)
+    return *result[:4], steps, result[4]
 
 
 def _weigh(

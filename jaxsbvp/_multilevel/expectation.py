@@ -187,11 +187,13 @@ def _conclude(
     )
     if failed:
         notes.append(
-            f"{failed:,} paths failed or gave no finite value, and were left out, which can bias the mean. Call `simulate` to see why."
+            f"{failed:,} paths failed or gave no finite value, and were left out, which can bias "
+            "the mean. Call `simulate` to see why."
         )
     if mismatched:
         notes.append(
-            f"On {mismatched:,} paths two grids gave far different solutions. There may be several: give a closer guess."
+            f"On {mismatched:,} paths two grids gave far different solutions. There may be "
+            "several: give a closer guess."
         )
     if not error <= tol and _lost(levels) <= 0.25:
         notes.append(f"The error reached is {error:.2g}, not {tol:.2g}. Raise `budget` or `tol`.")

@@ -77,7 +77,7 @@ class Level:
 
     @property
     def variance(self) -> np.ndarray:
-        """Of `mean`. A rare event that has not been seen may still have a chance of 1 in `paths`."""
+        """Of `mean`. An event that was not seen may still have a chance of 1 in `paths`."""
         means = self._sums / np.maximum(self._counts, 1)
         unseen = self.discrete * (np.maximum(self.range, 1) / self.paths) ** 2
         return means.var(0, ddof=1) / SCRAMBLINGS + unseen

@@ -117,7 +117,7 @@ def _is(value: Any, default: Any) -> bool:
 
 
 def _prepare(chunk: Chunk, plan: Plan) -> tuple[Equations, Vectors, Any]:
-    """The equations, the shooting values to start from, and the points to keep from the last try."""
+    """The equations, the values to start from, and the points to keep from the last try."""
     xp, paths, starts, nodes = namespace(chunk.active), chunk.paths, chunk.guess, False
     if not (_is(plan.scale, 1) and _is(plan.jitter, 0)):
         size = xp.abs(starts).max(0, keepdims=True)

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
@@ -171,6 +172,50 @@ class StopLoss(AbstractSegmentation):
         if callable(self.norm):
             return self.norm(y)
         return jnp.linalg.norm(ravel_pytree(y)[0], jnp.inf if self.norm is None else self.norm)
+
+
+class ExitProbability(AbstractSegmentation):
+    """The paper's probabilistic rule: cut where a probe is likely to have outgrown theta.
+
+    It is `StopLoss` in the maximum norm, with the noise probe replaced by its law. That is taken
+    as normal, about theta at the last point and with the variance that the diffusion builds up
+    along theta. So the points do not depend on the increments, except through theta.
+
+    Attributes:
+        alpha: Cut where the drift probe reaches `alpha * norm(theta)`, which is then certain.
+        beta: Cut where the noise probe has reached `beta * norm(theta)`,
+        level: with this probability.
+    """
+
+    alpha: float = 2.0
+    beta: float = 1.5
+    level: float = 0.5
+    prefers_theta: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        for name in ("alpha", "beta", "level"):
+            _require_above(f"ExitProbability's `{name}`", getattr(self, name), 0)
+        _require_above("One less ExitProbability's `level`", 1 - self.level, 0)
+
+    def place(self, track: Track) -> Mask:
+        equation, units = track.system.equation, np.eye(track.dW.shape[1], dtype=track.ts.dtype)
+
+        def size(z: State) -> Array:
+            return jnp.abs(ravel_pytree(equation.state(z))[0])
+
+        def rule(carry: Any, n: Array, increment: Increment, theta: State, cut: Array) -> Any:
+            (probe, origin, variance), t = carry, track.ts[n]
+            probe = track.step(n, probe, increment, noise=False)
+            columns = jax.vmap(lambda w: equation.noise(t, theta, w, track.own))(units)
+            variance += (track.ts[n + 1] - t) * jnp.sum(columns**2, axis=0)
+            bound, spread = self.beta * size(theta).max(), size(jnp.sqrt(variance))
+            tails = jnp.stack([size(origin) - bound, -size(origin) - bound]) / spread[None]
+            chance = jnp.nansum(jax.scipy.special.ndtr(tails))  # summed over the components
+            cut |= ~(size(probe).max() < self.alpha * size(theta).max()) | (chance >= self.level)
+            return blocks.where(cut, (theta, theta, 0 * variance), (probe, origin, variance)), cut
+
+        start = track.reference[0]
+        return jnp.pad(track.scan(rule, (start, start, 0 * start), track.reference[1:]), (1, 0))
 
 
 class IncrementBound(AbstractSegmentation):

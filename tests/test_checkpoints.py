@@ -1,0 +1,133 @@
+"""A checkpoint never answers another question, and never loses a run."""
+
+import pickle
+import shutil
+import stat
+
+import filelock
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import KEY, ROOT, close
+
+import jaxsbvp as sbvp
+from jaxsbvp.__main__ import main
+
+DATA = ROOT / "tests/data"
+TS = sbvp.grid(0, 1, 16)
+NOISE = {"size": 0.5}
+PROBLEM = sbvp.Problem(
+    lambda t, x, _: -x, lambda t, x, _: NOISE["size"], sbvp.TwoPoint(lambda a, b, _: a + b - 2)
+)
+
+
+def exceeds(level):
+    return lambda solution: solution.ys.max() > level
+
+
+def simulate(num_paths, file=None, observe=exceeds(1.3), **options):  # noqa: B008
+    options |= {"observe": observe, "checkpoint": file, "chunk_size": 64}
+    return sbvp.simulate(PROBLEM, KEY, TS, 0.0, num_paths=num_paths, **options)
+
+
+def rewrite(file, **changes):
+    with np.load(file) as archive:
+        stored = dict(archive)
+    np.savez(file, **stored | changes)
+
+
+@pytest.mark.parametrize("version", [jax.__version__, "another"])
+@pytest.mark.parametrize(
+    ("first", "second"), [(1.3, 1.7), (9.0, 9.5)], ids=["common", "never seen"]
+)
+def test_another_threshold_is_refused_and_the_same_resumes(tmp_path, version, first, second):
+    file = tmp_path / "run.npz"
+    simulate(100, file, exceeds(first))
+    rewrite(file, signature_jax=version)
+    with pytest.raises(ValueError, match="another observable"):
+        simulate(100, file, exceeds(second))
+    close(simulate(200, file, exceeds(first)).mean, simulate(200, None, exceeds(first)).mean, 1e-14)
+
+
+def test_a_global_that_has_changed_is_refused(tmp_path, monkeypatch):
+    simulate(100, tmp_path / "run.npz")
+    monkeypatch.setitem(NOISE, "size", 2.0)
+    with pytest.raises(ValueError, match="another problem"):
+        simulate(200, tmp_path / "run.npz")
+
+
+def test_a_file_of_version_1_is_checked_by_solving_again(tmp_path):
+    file = shutil.copy(DATA / "threshold_v1.npz", tmp_path)
+    assert sbvp.Ensemble.load(file).count == 100
+    with pytest.raises(ValueError, match="give other values now"):
+        simulate(100, file, exceeds(1.7))
+    close(simulate(200, file).mean, simulate(200).mean, 1e-14)
+
+
+def test_a_file_of_version_2_loads_and_extends(tmp_path):
+    file, options = shutil.copy(DATA / "checkpoint_v2.npz", tmp_path), {"quantiles": [0.1, 0.9]}
+    close(sbvp.Ensemble.load(file).quantiles, simulate(100, None, None, **options).quantiles, 1e-9)
+    close(
+        simulate(200, file, None, **options).quantiles,
+        simulate(200, None, None, **options).quantiles,
+        1e-9,
+    )
+
+
+def test_what_the_first_release_pickled_still_loads():
+    fit, solution = pickle.loads((DATA / "pickles_v1.pkl").read_bytes())
+    assert abs(fit.params - 2) < 4 * fit.stderr < 1 and fit.covariance is None
+    assert "Fit: 5 steps" in repr(pickle.loads(pickle.dumps(fit)))
+    close(jax.jit(lambda s: s.evaluate(0.0) + s.evaluate(1.0))(solution), 2, 1e-12)
+
+
+def test_failed_paths_are_tried_again_with_other_options(tmp_path):
+    options = {"observe": None, "keep": True}
+    with pytest.warns(RuntimeWarning, match="100 of 100 paths failed"):
+        simulate(100, tmp_path / "run.npz", newton=sbvp.Newton(max_steps=0), **options)
+    resumed, fresh = simulate(150, tmp_path / "run.npz", **options), simulate(150, **options)
+    close(resumed.values, fresh.values, 1e-12)
+    close(sbvp.Ensemble.load(tmp_path / "run.npz").variance, fresh.variance, 1e-12)
+
+
+def test_a_second_run_on_one_file_is_refused(tmp_path):
+    with filelock.FileLock(tmp_path / ".run.npz.lock"), pytest.raises(ValueError, match="in use"):
+        simulate(100, tmp_path / "run.npz")
+
+
+def test_a_link_is_followed_a_mode_kept_a_tilde_expanded_and_litter_removed(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    file, link = tmp_path / "run.npz", tmp_path / "link.npz"
+    simulate(100, "~/run.npz")
+    file.chmod(0o600)
+    link.symlink_to(file)
+    (tmp_path / ".run.npz.123.partial").touch()
+    simulate(200, link)
+    assert link.is_symlink() and stat.S_IMODE(file.stat().st_mode) == 0o600
+    assert sbvp.Ensemble.load(file).count == 200 and sorted(tmp_path.iterdir()) == [link, file]
+
+
+def test_an_observable_that_is_not_finite_is_warned_of_by_path():
+    def hitting_time(solution):
+        return jnp.min(jnp.where(solution.ys > 1.3, solution.ts, jnp.inf))
+
+    with pytest.warns(RuntimeWarning, match="not finite") as caught:
+        ensemble = simulate(100, None, hitting_time, keep=True, quantiles=[0.5, 1])
+    first = np.flatnonzero(np.isinf(ensemble.values))[:2]
+    assert f"({first[0]}, {first[1]}," in str(caught[0].message)
+    assert ensemble.mean == ensemble.quantiles[1] == np.inf > ensemble.quantiles[0]
+
+
+def test_a_stored_run_opens_without_its_model_and_is_shown(tmp_path, capsys):
+    def observe(solution):
+        return {"end (x)": solution.ys[-1], "pair": (solution.ys[0], {"a]": solution.ys[:2]})}
+
+    file = tmp_path / "run.npz"
+    ensemble = simulate(100, file, observe, keep=True, quantiles=[0.25])
+    loaded = sbvp.Ensemble.load(file)
+    for name in ("mean", "variance", "values", "quantiles"):
+        jax.tree.map(lambda a, b: close(a, b, 0), getattr(loaded, name), getattr(ensemble, name))
+    assert main(["show", str(file), "--plot", str(tmp_path / "run.png")]) == 0
+    assert "100 paths solved" in capsys.readouterr().out
+    assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
