@@ -61,7 +61,7 @@ def main():
     options = parser.parse_args()
     timing.start()
     timing.table("problem", "true error", "stepper", f"ms for {PATHS} paths", "against R3")
-    figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+    figure, axes = plt.subplots(1, 2, figsize=(9, 4.4), layout="constrained")
     for ax, (name, example, target, grids) in zip(axes, STUDIES, strict=True):
         needed = {}
         for stepper, sizes in grids.items():

@@ -20,7 +20,8 @@ def main(argv: list[str] | None = None) -> int:
         return options.command(options)
     except Exception as error:  # a model's callbacks may raise anything
         kind = "" if type(error) in (ValueError, TypeError) else f"{type(error).__name__}: "
-        print("error:", f"{kind}{error}", *getattr(error, "__notes__", ()), file=sys.stderr)
+        notes = [x for x in getattr(error, "__notes__", ()) if "JAX_TRACEBACK_FILTERING" not in x]
+        print("error:", f"{kind}{error}", *notes, file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("Interrupted. A run resumes with the same command.", file=sys.stderr)

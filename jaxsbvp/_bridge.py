@@ -69,7 +69,7 @@ def _gaussian_parts(
     return Increment(dW, early + u * u * gap), Increment(whole.dW - dW, late + v * v * gap)
 
 
-def _area_terms(h: Array, u: Array, whole: Increment, parts: Any) -> Any:
+def _area_terms(h: Array, u: Array, whole: Any, parts: Any) -> Any:
     """What the parts' areas must add to their means, those means, and their variances."""
     means = [wedge(part.H, part.dW) for part in parts]
     variances = []

@@ -179,9 +179,8 @@ class BrownianPath(eqx.Module):
             return _split(key, coarse, fine_ts, factor)
 
         inputs = (key, increments_of(self))
-        return BrownianPath(
-            fine_ts, *(map_keys(split, *inputs) if self.dW.ndim == 3 else split(*inputs))
-        )
+        fine: Any = map_keys(split, *inputs) if self.dW.ndim == 3 else split(*inputs)
+        return BrownianPath(fine_ts, *fine)
 
 
 def as_key(key: Any, single: bool = False) -> PRNGKeyArray:

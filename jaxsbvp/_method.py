@@ -128,7 +128,8 @@ def on_grid(
 
 def _like_increments(model: Model, stepper: AbstractStepper, *steps: int) -> Increment:
     m, dtype = model.layout.noise_dim, model.layout.state.dtype
-    dW, A = (jax.ShapeDtypeStruct((*steps, *shape), dtype) for shape in ((m,), (m, m)))
+    shapes: Any = [jax.ShapeDtypeStruct((*steps, *shape), dtype) for shape in ((m,), (m, m))]
+    dW, A = shapes
     return Increment(dW, dW if stepper.levy else None, A if stepper.levy == "full" else None)
 
 

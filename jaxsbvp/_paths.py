@@ -44,11 +44,11 @@ def solve_flat(
     chunk_size: int | None = None,
     mesh: Placement = None,
     parallel: bool = True,
-    wanted: Bool[Array, " paths"] | None = None,
+    wanted: Any = None,
 ) -> Flat:
     """Solve the paths, and attach the derivative. Those that are not `wanted` count as invalid."""
     count = len(paths.increments.dW)
-    wanted = np.ones(count, bool) if wanted is None else wanted  # pyright: ignore
+    wanted = np.ones(count, bool) if wanted is None else wanted
     if len(setup.guess) not in (1, count):
         raise ValueError(
             f"The guess holds {len(setup.guess)} solutions, but there are {count} paths."
@@ -56,7 +56,7 @@ def solve_flat(
     frozen = stop_gradient((setup, paths, wanted))
     if not (is_default(mesh) and on_host(frozen)):
         return _solve_staged(setup, paths, wanted, chunk_size, mesh)
-    flat = _shoot(*to_numpy(frozen), chunk_size, parallel)
+    flat = _shoot(to_numpy(frozen), chunk_size, parallel)
     return attach_derivative(setup, paths, flat, chunk_size)
 
 
@@ -80,7 +80,7 @@ def _solve_staged(
     def solve_share(setup: Setup, own: tuple[Paths, Array, Array | None]) -> Flat:
         paths, wanted, guess = own
         setup = setup if guess is None else eqx.tree_at(lambda s: s.guess, setup, guess)
-        flat = _shoot(*stop_gradient((setup, paths)), wanted, chunk_size, False)
+        flat = _shoot(stop_gradient((setup, paths, wanted)), chunk_size, False)
         flat = flat if is_default(mesh) else flat._replace(closest=None)
         return attach_derivative(setup, paths, flat, chunk_size)
 
@@ -91,9 +91,8 @@ def _solve_staged(
     return on_devices(solve_share, mesh, setup, (paths, wanted, guess))
 
 
-def _shoot(
-    setup: Setup, paths: Paths, wanted: Array, chunk_size: int | None, parallel: bool
-) -> Flat:
+def _shoot(inputs: tuple[Setup, Paths, Array], chunk_size: int | None, parallel: bool) -> Flat:
+    setup, paths, wanted = inputs
     xp, system, (_, points, d) = namespace(setup, paths), setup.system, setup.guess.shape
     staged, count, tiled = xp is jnp, len(paths.increments.dW), isinstance(setup.rule, GrowthBound)
     valid = setup.valid & wanted

@@ -12,6 +12,7 @@ from helpers import KEY, close, compilations, run, sample
 
 import jaxsbvp as sbvp
 from jaxsbvp._staging.scalars import entrywise
+from jaxsbvp._staging.trigonometry import sine_and_cosine
 
 TS = sbvp.grid(0, 1, 100)
 START = sbvp.TwoPoint(lambda a, b, _: a - 1)
@@ -106,6 +107,18 @@ def test_entrywise_arithmetic_computes_the_same(pieces):
     close(jax.jvp(entrywise(fn), (y,), (y**2,)), jax.jvp(fn, (y,), (y**2,)), 1e-13)
 
 
+def test_the_vectorised_sine_and_cosine_are_right_to_rounding():
+    x = np.random.default_rng(0).normal(size=(6, 2000)) * 10.0 ** np.array([[-9, -1, 0, 1, 3, 6]]).T
+    close(
+        jax.jit(sine_and_cosine)(np.r_[x.ravel(), np.pi, 0])[0],
+        np.sin(np.r_[x.ravel(), np.pi, 0]),
+        0,
+        rtol=1e-15,
+    )
+    close(jax.jit(sine_and_cosine)(x)[1], np.cos(x), 0, rtol=1e-15)
+    assert np.isnan(sine_and_cosine(jnp.array([np.inf, np.nan]))).all()
+
+
 @pytest.mark.parametrize(
     "rate",
     [
@@ -135,6 +148,9 @@ def test_on_a_gpu_the_loops_over_steps_and_segments_have_fixed_bounds():
     solve = jax.jit(lambda path: run(example, path, throw=False).ys)
     module = jax.export.export(solve, platforms=["cuda"])(example.sample(KEY, 64)).mlir_module()
     conditions = re.findall(r"\bcond \{(.*?)stablehlo.return", module, re.DOTALL)
-    traced = [x for x in conditions if not ("stablehlo.constant" in x and x.count("\n") <= 3)]
+    fixed = (
+        r"(\s*%\w+ = stablehlo.constant.*)?\s*%\w+ = stablehlo.compare +LT, %iterArg\w*, %c.*\s*"
+    )
+    traced = [x for x in conditions if not re.fullmatch(fixed, x)]
     # The rounds of strategies, Newton's method and its polish.
     assert len(conditions) > 20 and len(traced) == 3

@@ -106,7 +106,7 @@ def stream(
         filled, wanted = np.pad(own, (0, stride - len(own)), "edge"), np.arange(stride) < len(own)
         shares = spread(_RUNS[keep or sort], mesh, job, filled, wanted)
         parts = (own[i * size : (i + 1) * size] for i in range(mesh.size))
-        return [Piece.of(n, *x, keep, sort) for n, x in zip(parts, shares, strict=True) if len(n)]
+        return [Piece.of(n, x, keep, sort) for n, x in zip(parts, shares, strict=True) if len(n)]
 
     for pieces in in_threads(run, range(0, len(numbers), stride), workers(mesh), always=True):
         yield from pieces

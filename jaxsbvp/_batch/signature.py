@@ -60,7 +60,7 @@ def _summary(arrays: list[Any]) -> np.ndarray:
     parts = [np.zeros(0)]
     for x in arrays:
         x = np.ravel(x if hasattr(x.dtype, "kind") else jax.random.key_data(x))
-        x = np.concatenate([x.real, x.imag]) if x.dtype.kind == "c" else x.astype(float)
+        x = np.concatenate([np.real(x), np.imag(x)]) if x.dtype.kind == "c" else x.astype(float)
         weights = 2 + np.cos(np.arange(len(x)))
         parts += [
             x[:: len(x) // _MOST_NUMBERS + 1],

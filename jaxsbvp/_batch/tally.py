@@ -48,17 +48,9 @@ class Piece(NamedTuple):
     rows: np.ndarray | None  # for the sketch
 
     @classmethod
-    def of(
-        cls,
-        numbers: Any,
-        codes: Any,
-        moments: Any,
-        values: Any,
-        finite: Any,
-        keep: bool,
-        sort: bool,
-    ) -> "Piece":
+    def of(cls, numbers: np.ndarray, sums: Any, keep: bool, sort: bool) -> "Piece":
         """From arrays that may end in padding."""
+        codes, moments, values, finite = sums
         codes, finite = codes[: len(numbers)], finite[: len(numbers)]
         solved, numbers = codes == 0, numbers.astype(np.int64)
         values = [x[: len(codes)] if solved.all() else x[: len(codes)][solved] for x in values]

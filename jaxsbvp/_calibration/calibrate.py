@@ -213,7 +213,7 @@ def _as_parameters(params: PyTree) -> PyTree:
     return floats_to_arrays(params)
 
 
-def _reason_to_stop(step: int, value: float, failed: int, finite: bool, paths: int) -> str | None:
+def _reason_to_stop(step: int, value: float, failed: int, finite: Any, paths: int) -> str | None:
     if failed == paths:
         return (
             f"No path was solved at step {step}. Try smaller steps, or call solve on "

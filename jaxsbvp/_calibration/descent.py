@@ -63,7 +63,7 @@ class OptaxDescent:
 
         try:
             inputs = (self._params, self._state, value, params)
-            jax.eval_shape(lambda *x: _update(self._optimizer, *x, value_fn), *inputs)
+            jax.eval_shape(functools.partial(_update, self._optimizer, value_fn=value_fn), *inputs)
         except (TypeError, ValueError, AttributeError) as error:
             kinds = {
                 type(x).__name__
@@ -125,13 +125,13 @@ class _Table:
 
     def __init__(self) -> None:
         self._known: dict[bytes, tuple[float, np.ndarray]] = {}
-        self.wanted: np.ndarray | None = None
+        self.wanted: Any = None
 
     def look_up(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if point.tobytes() not in self._known and self.wanted is None:
             self.wanted = point
         value, gradient = self._known.get(point.tobytes(), (-np.inf, 0 * point))
-        return np.asarray(value, point.real.dtype), np.asarray(gradient, point.dtype)
+        return np.asarray(value, np.real(point).dtype), np.asarray(gradient, point.dtype)
 
     def fill(self, there: Evaluation) -> None:
         assert self.wanted is not None

@@ -42,7 +42,7 @@ class SimulatedLoss:
     def __init__(
         self,
         set_up: Captured,
-        loss: Callable[..., Any],
+        loss: Any,
         params: PyTree,
         ts: Float[Array, " points"],
         num_paths: int,

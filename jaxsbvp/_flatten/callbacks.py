@@ -69,7 +69,7 @@ def _remedy(error: Exception, line: str) -> str:
     swaps = {
         f"jnp.{_RENAMED.get(name, name)} for {module}.{name}"
         for module, name in re.findall(r"\b(np|numpy|math)\.(\w+)\(", line)
-        if hasattr(jnp, _RENAMED.get(name, name))
+        if hasattr(jnp, _RENAMED.get(name) or name)
     }
     advice = f": write {', '.join(sorted(swaps))}" if swaps else ""
     return (

@@ -63,7 +63,7 @@ class Model:
         rate = jnp.concatenate([x for x in rates if x.size])
         if calculus == self.calculus or not self.multiplicative:
             return rate
-        eye = np.eye(layout.noise_dim, dtype=z.dtype)
+        eye = jnp.eye(layout.noise_dim, dtype=z.dtype)
         shift = second_order(lambda t, z, w: self._noise(t, z, w, own), t, z, eye) / 2
         return rate + shift if calculus == "ito" else rate - shift
 

@@ -84,9 +84,8 @@ def condition(
     report(doubts)
     # A function is no array, so `jit` could not return it as a leaf.
     observe = observations.observe and jax.tree_util.Partial(observations.observe)
-    return Posterior(
-        *parts, eqx.tree_at(lambda x: x.observe, observations, observe, is_leaf=lambda x: x is None)
-    )
+    data = eqx.tree_at(lambda x: x.observe, observations, observe, is_leaf=lambda x: x is None)
+    return Posterior(*parts, observations=data)
 
 
 def report(doubts: Doubts) -> None:

@@ -111,12 +111,14 @@ def read(record: Record, stretch: Stretch, x: Array) -> tuple[Array, Array, Arra
     model, d = record.setup.model, record.setup.guess.shape[2]
 
     def observe(x: Array) -> tuple[Array, Array]:
-        return (record.observe(model.confine(x[:d])),) * 2
+        value = record.observe(model.confine(x[:d]))
+        return value, value
 
     def conditions(xs: Array) -> tuple[Array, Array]:
         misfit = model.boundary(xs[:, :d], parameters(record, xs[0]), False)
         misfit = jnp.where(stretch.is_first, misfit, xs[0, :d] - stretch.start)
-        return (jnp.concatenate([misfit, -xs[0, d:]]),) * 2
+        misfit = jnp.concatenate([misfit, -xs[0, d:]])
+        return misfit, misfit
 
     H, observed = jax.vmap(jax.vmap(jax.jacfwd(observe, has_aux=True), -1, -1))(x)
     B, misfit = jax.vmap(jax.jacrev(conditions, has_aux=True), -1, -1)(x[record.anchors])
@@ -168,7 +170,7 @@ def residuals(record: Record, stretch: Stretch, values: Values, x: Array, noise:
 def correction(
     record: Record, stretch: Stretch, slopes: Slopes, W: Array, reference: Slopes, misses: Values
 ) -> tuple[Unknowns, Determinant]:
-    """Newton's step, where `W` is the Jacobian of `F` in the costate.
+    """The step in the states, and the multipliers. `W` is the Jacobian of `F` in the costate.
 
     A running sum `s` of the conditions, and a copy of `nu` at each node, keep the matrix banded.
     An initial value needs neither. Its `B` is its own inverse, so `nu = -B' lam` at the start.

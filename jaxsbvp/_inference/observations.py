@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._arrays import as_float, concrete
-from .._boundary import Times, as_times
+from .._boundary import as_times
 
 
 class Observations(eqx.Module):
@@ -31,7 +31,7 @@ class Observations(eqx.Module):
 
     def __init__(
         self,
-        times: Times,
+        times: Any,
         values: Any,
         observe: Callable[[PyTree], ArrayLike] | None = None,
         sigma: Any = 0.0,

@@ -69,7 +69,7 @@ def lay_out(
         x.reshape(count, -1).astype(setup.guess.dtype) for x in (observations.values, sigma)
     )
     order = np.argsort(observations.times, kind="stable")
-    points = locate(grid, observations.times[order])[0]
+    points = np.asarray(locate(grid, observations.times[order])[0])
     anchors = _anchor_points(problem, setup, grid)
     initial_value = isinstance(problem.boundary, Initial)
 
@@ -93,14 +93,14 @@ def lay_out(
     before = order[np.clip(np.searchsorted(points, table[:, 0]), 0, count - 1)]
     times = grid.astype(setup.guess.dtype)
     stretches = Stretch(
-        times[steps],
-        np.where(inside, np.diff(times)[steps], 0),  # pyright: ignore[reportArgumentType]
+        as_array(times[steps]),
+        as_array(np.where(inside, np.diff(times)[steps], 0)),
         jnp.where(seen, values[rows], 0),
         jnp.where(seen, sigma[rows], 0),
-        seen,
+        jnp.asarray(seen),
         jnp.asarray(setup.guess)[0, table],
         values[before] if len(spans) > 1 else jnp.zeros((1, setup.guess.shape[2]), values.dtype),
-        np.arange(len(spans)) == 0,  # pyright: ignore[reportArgumentType]
+        as_array(np.arange(len(spans)) == 0),
     )
     at_nodes = np.array([0, most - 1]) if initial_value else np.searchsorted(table[0], anchors)
     marks = np.isin(np.arange(len(grid)), table)

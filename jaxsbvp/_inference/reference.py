@@ -156,7 +156,7 @@ def _starts(record: Record, stretch: Stretch) -> Array:
     reach = 2.5 if record.initial_value else 0.1
     x = guess + reach * jnp.where(size > 0, size, 0.4) * waves
 
-    def bend(_: int, x: Array) -> Array:
+    def bend(_: Any, x: Array) -> Array:
         observed, H, _, _ = equations.read(record, stretch, x)
         squares = jnp.sum(H * H, 2)
         pull = jnp.where(squares > 0, (stretch.values[..., None] - observed) / squares, 0)

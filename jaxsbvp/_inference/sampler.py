@@ -106,7 +106,7 @@ def _follow(record: Record, key: PRNGKeyArray, found: Sample, searches: Search) 
     def one(inputs: Any) -> Sample:
         stretch, number, found, search = inputs
 
-        def relax(point: Any, _: None) -> Any:
+        def relax(point: Any, _: Any) -> Any:
             about = linearise(plain, record, stretch, *point)
             u, noise, _ = solve_linearised(record, stretch, about, no_draw(stretch, *point))
             moved = jax.tree.map(
@@ -124,7 +124,7 @@ def _follow(record: Record, key: PRNGKeyArray, found: Sample, searches: Search) 
             centre = jax.tree.map(lambda a, b: jnp.broadcast_to(a, b.shape), centre, found.u)
             u, draw = blocks.where(found.solved, (found.u, draw), (centre, Noise(0, 0, 0)))  # pyright: ignore
 
-            def newton(u: Unknowns, _: None) -> Any:
+            def newton(u: Unknowns, _: Any) -> Any:
                 step, *about = _newton_step(plain, record, stretch, frame, draw, u)
                 return jax.tree.map(jnp.add, u, step), about
 
@@ -213,9 +213,11 @@ def _newton_step(
     noise = equations.pushed(record, stretch, about.Psi, draw, u)
     ends, Phi, W = wrap(equations.pushed_segments)(record, stretch, about.Psi, u.x, noise.steps)
     observed, H, misfit, B = equations.read(record, stretch, u.x)
-    misses = equations.residuals(record, stretch, Values(ends, observed, misfit), u.x, noise)
-    slopes = Slopes(Phi, H, B)
-    step, determinant = wrap(equations.correction)(record, stretch, slopes, W, about.slopes, misses)
+    # The multipliers are solved for whole, so that they follow the reference under a derivative.
+    unpushed = Values(ends - blocks.total(W * u.lam[1:, None], 2), observed, misfit)
+    misses, slopes = equations.residuals(record, stretch, unpushed, u.x, draw), Slopes(Phi, H, B)
+    new, determinant = wrap(equations.correction)(record, stretch, slopes, W, about.slopes, misses)
+    step = jax.tree.map(jnp.subtract, new, u)._replace(x=new.x)
     push = blocks.total(about.Psi * step.lam[1:, :, None, None], 1)
     return step, jax.lax.stop_gradient(distance(step.x, u.x, push)), determinant, slopes
 

@@ -77,6 +77,6 @@ def _eliminate(m: Rows, n: int, determinant: Determinant) -> tuple[Rows, Determi
         return (m, sizes, product + jnp.log(jnp.abs(pivot)), sign), None
 
     m, _, *total = lax.scan(
-        step, (blocks.settled(m), sizes, *determinant), np.arange(n, dtype=np.int32)
+        step, (blocks.settled(m), sizes, *determinant), jnp.arange(n, dtype=np.int32)
     )[0]
     return m, Determinant(*total)

@@ -174,7 +174,8 @@ def _conclude(
     def arranged(numbers: np.ndarray) -> PyTree:
         parts = np.split(numbers, np.cumsum([math.prod(x.shape) for x in leaves])[:-1])
         parts = [
-            x if leaf.dtype.kind == "c" else x.real for x, leaf in zip(parts, leaves, strict=True)
+            x if leaf.dtype.kind == "c" else np.real(x)
+            for x, leaf in zip(parts, leaves, strict=True)
         ]
         return structure.unflatten(
             [x.reshape(leaf.shape)[()] for x, leaf in zip(parts, leaves, strict=True)]
@@ -213,7 +214,9 @@ def _conclude(
     )
     success = bool(error <= tol and harmless)
     return Estimate(
-        *map(arranged, (np.asarray(mean), stderr, bias)),
+        arranged(np.asarray(mean)),
+        arranged(stderr),
+        arranged(bias),
         summaries,
         success,
         "" if success else " ".join(notes),

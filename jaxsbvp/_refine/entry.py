@@ -72,10 +72,10 @@ def solve_to_tolerance(
     staged = is_staging() or is_traced(
         (frozen, first, own, tol, keys, method, stop_gradient(guess))
     )
-    xp = jnp if staged else np
+    xp: Any = jnp if staged else np
     first_ts, increments, tol = jax.tree.map(xp.asarray, (*first, tol))
     grid = Grid(first_ts.astype(dtype), xp.int32(len(ts) - 1), increments)
-    times = () if posed.times is None else frozen.times
+    times: Any = () if posed.times is None else frozen.times
     grid = grid.widened(
         most if staged else max(len(ts) - 1, capacity_for(len(ts) + len(times), most))
     )

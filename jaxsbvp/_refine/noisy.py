@@ -51,7 +51,7 @@ def _trials(system: System, per_path: Any, least: Array) -> tuple[Array, Array]:
     """Each path's root mean square error, and each step's squared defects, summed over paths."""
     zs = per_path[2]
     paths, repeats = len(zs), -(-_POOLED // len(zs))
-    lanes = even_lanes(paths * repeats, most_lanes(*zs.shape[1:], zs.dtype))
+    lanes = even_lanes(paths * repeats, most_lanes(zs.shape[1], zs.shape[2], zs.dtype))
     count = paths * repeats
 
     def one_chunk(squares: Array, numbers: Array) -> tuple[Array, Array]:
@@ -61,9 +61,8 @@ def _trials(system: System, per_path: Any, least: Array) -> tuple[Array, Array]:
         solved &= numbers < count
         defects = _defects(system, keys, paths, zs)
         chunk = jax.tree.map(lanes_last, (paths, zs, nodes, padded(defects, zs.shape[1], axis=1)))
-        errors = paths_first(
-            solve_linearised(Solved(system, *chunk[:2]), chunk[2], solved, chunk[3])
-        )
+        about = Solved(system, chunk[0], chunk[1])
+        errors = paths_first(solve_linearised(about, chunk[2], solved, chunk[3]))
         sizes = sizes_of(zs, jnp.abs(zs).max((1, 2), keepdims=True) / 100, least)
         relative = jnp.nan_to_num(defects / sizes, nan=1, posinf=1, neginf=1)
         squares += jnp.where(solved[:, None, None], jnp.minimum(relative**2, 1), 0).sum(0)

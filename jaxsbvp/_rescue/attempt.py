@@ -98,9 +98,8 @@ def _settle_on(
     )
     nodes = xp.broadcast_to(nodes, (len(used), len(chunk.active)))
     max_steps = xp.minimum(limits.max_steps, chunk.steps_left).astype(np.int32)
-    limits = Limits(
-        max_steps, *(xp.asarray(x, dtype) for x in limits[1:4]), xp.asarray(limits.bold)
-    )
+    least, leap, walk = (xp.asarray(x, dtype) for x in limits[1:4])
+    limits = Limits(max_steps, least, leap, walk, xp.asarray(limits.bold))
     # A derivative needs short segments even where the solve did not. And a path whose segments
     # must be shorter than a tile is left to the next strategy.
     return nodes, nodes | plan.detached & even(SHORT), chunk.active & ~steep, limits

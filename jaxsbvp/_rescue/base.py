@@ -25,7 +25,7 @@ class Record(NamedTuple):
     condition: Any
     sensitivity: Any
     resumable: Any  # whether an iterate has been kept
-    moved: Any  # whether Newton has taken a step anywhere
+    moved: Any  # whether one of the first two strategies took a step
     steep: Any  # whether the first try needed segments shorter than its tiles
     one_sided: Any  # whether the conditions read the first state alone
     degenerate: Any  # whether the equations were met where they are singular

@@ -113,14 +113,15 @@ def _one_by_one(
     points, inner = results.ys.shape[1], stage._replace(apart=False, parallel=False)
 
     def finish(row: int) -> None:
-        def own(x: np.ndarray, length: int | None = None) -> np.ndarray:
+        def own(x: Any, length: int | None = None) -> Any:
             x = x[min(row, len(x) - 1)][None]
             return x if length is None else padded(x, length, axis=1)
 
         increments = jax.tree.map(lambda x: own(x, stage.slots - 1), batch.paths.increments)
         paths = Paths(increments, [own(x) for x in batch.paths.own])
         one = Batch(paths, own(batch.guess, stage.slots), own(batch.valid))
-        before = Results(own(results.records), *(own(x, stage.slots) for x in results[1:3]), None)
+        kept = own(results.ys, stage.slots), own(results.nodes, stage.slots)
+        before = Results(own(results.records), kept[0], kept[1], None)
         records, ys, nodes, _ = to_numpy(_compiled_stage(task, strategies, inner, one, before))
         results.records[row] = records[0]
         results.ys[row], results.nodes[row] = ys[0, :points], nodes[0, :points]

@@ -20,5 +20,5 @@ class OtherGuess(AbstractStrategy):
         return ~record.moved | (record.code != NOT_CONVERGED)
 
     def plan(self, record: Record) -> Plan:
-        limits = Limits(max_steps=30, leap=1 / 16)
+        limits = Limits(max_steps=40, leap=1 / 16)
         return Plan(scale=self.scale, jitter=self.jitter, pieces=self.pieces, limits=limits)

@@ -84,7 +84,7 @@ def enter(
     new = _diagnose(old, outcome, solved, review.explains, review.keep_progress)._replace(
         steps=old.steps + outcome.steps,
         memory=tuple(xp.zeros_like(old.residual) + x for x in review.memory),
-        moved=old.moved | outcome.moved,
+        moved=old.moved | outcome.moved & (index <= 1),
         steep=outcome.steep,
         one_sided=verdict.one_sided & finite | old.one_sided & ~finite,
     )

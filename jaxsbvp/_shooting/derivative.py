@@ -37,7 +37,9 @@ def differentiable(
 @differentiable.def_jvp
 def _jvp(primals: Any, tangents: Any, **options: Any) -> tuple[Trajectories, Trajectories]:
     inputs, _, nodes, success = primals
-    ys = differentiable(*primals, **options)  # again, so that higher derivatives work
+    ys = differentiable(
+        inputs, primals[1], nodes, success, **options
+    )  # again, so that higher derivatives work
     return ys, _tangents(inputs, tangents[0], ys, nodes, success, options.get("chunk_size"))
 
 
@@ -46,7 +48,7 @@ def _tangents(
     inputs: Any, dots: Any, ys: Trajectories, nodes: Array, success: Array, most: int | None
 ) -> Trajectories:
     (system, paths), (system_dot, paths_dot), count = inputs, dots, len(ys)
-    lanes = even_lanes(count, most or most_lanes(*ys.shape[1:], ys.dtype))
+    lanes = even_lanes(count, most or most_lanes(ys.shape[1], ys.shape[2], ys.dtype))
 
     # Recomputed chunk by chunk in the backward pass, which keeps its memory that of a solve.
     @jax.checkpoint
@@ -87,7 +89,7 @@ def _tangent(
     system_dot = jax.tree.map(lambda x: jnp.where(some, x, 0), system_dot)
     paths_dot = jax.tree.map(lambda x: blocks.where(success, x, 0), paths_dot)
     rhs = _directional(
-        lambda *inputs: Solved(*inputs, ys).residuals(), (system, paths), (system_dot, paths_dot)
+        lambda a, b: Solved(a, b, ys).residuals(), (system, paths), (system_dot, paths_dot)
     )
     return blocks.where(
         success, solve_linearised(Solved(system, paths, ys), nodes, success, rhs), 0

@@ -3,7 +3,7 @@
 P. Deuflhard, Newton Methods for Nonlinear Problems, Springer 2004, section 3.3.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -90,7 +90,7 @@ def iterate(
     active: Bool[Array, " lanes"],
     tolerance: Tolerance,
     limits: Limits,
-    first: tuple[Array | bool, Linearisation] | None,
+    first: Any,
 ) -> Iterate:
     """Iterate until every active lane has converged, stalled or used up its steps.
 

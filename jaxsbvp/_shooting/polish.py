@@ -1,6 +1,6 @@
 """The last steps, on the factors that Newton's method left, by sweeps that need no Jacobian."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +28,7 @@ class Polish(NamedTuple):
 
 
 def polish(
-    equations: Equations, mesh: Mesh, end: Iterate, tolerance: Tolerance, max_steps: Array
+    equations: Equations, mesh: Mesh, end: Iterate, tolerance: Tolerance, max_steps: Any
 ) -> tuple[Polish, Trace]:
     """Apply corrections until one is within the tolerance, or the next would be far below it."""
     status, point = end.status, end.point

@@ -25,7 +25,7 @@ class Survey(NamedTuple):
     steep: Bool[Array, " lanes"]  # whether one tile alone grows too much
 
 
-def allowed_growth(limit: Array, begin: Array, end: Array, steps: Array) -> Lanes:
+def allowed_growth(limit: Array, begin: Array, end: Array, steps: Array | int) -> Lanes:
     """How much a segment from grid point `begin` may have grown by `end`, and still go on.
 
     It is cut early if it would pass the limit before the next index with more trailing zeros.

@@ -19,14 +19,21 @@ class Equation(Protocol):
     """Real equations and conditions for one path, as a PyTree of all that they depend on."""
 
     def step(
-        self, stepper: Any, t: Array, h: Array, y: State, increment: Increment, own: Own, **off: Any
+        self,
+        stepper: Any,
+        t: Array,
+        h: Array,
+        y: State,
+        increment: Increment,
+        own: Own,
+        **off: bool,
     ) -> State: ...
 
     def noise(self, t: Array, z: State, w: Array, own: Own) -> State: ...
 
-    def boundary(self, ys: Float[Array, "anchors d"], own: Own, exact: bool = True) -> State: ...
+    def boundary(self, zs: Float[Array, "anchors d"], own: Own, exact: bool = True) -> State: ...
 
-    def state(self, y: State) -> PyTree: ...
+    def state(self, z: State) -> PyTree: ...
 
 
 class Paths(NamedTuple):
@@ -51,7 +58,7 @@ class System(NamedTuple):
         def advance(t: Array, h: Array, y: Parts, increment: Increment, own: Own) -> Parts:
             return blocks.split(self.advance(self.equation, t, h, blocks.join(y), increment, own))
 
-        return (entrywise(advance) if isinstance(y, tuple) else advance)(t, h, y, increment, own)
+        return (entrywise(advance, 2) if isinstance(y, tuple) else advance)(t, h, y, increment, own)
 
     def stepping(self, paths: Paths, n: Array) -> Callable[[Parts], Parts]:
         """The step from grid point `n`, for a chunk."""

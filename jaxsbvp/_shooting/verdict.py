@@ -60,7 +60,8 @@ def _disturb(mesh: Mesh, starts: Vectors, B: Array, scales: Scales, G: Array) ->
         return jnp.maximum(tops[0], magnitude(n)), jnp.maximum(tops[1], growth)
 
     # Against the largest at any point, since the solution may happen to be small at them all.
-    top, growth = mesh.each_stop(higher, (jnp.zeros_like(starts[0, 0]),) * 2)
+    zero = jnp.zeros_like(starts[0, 0])
+    top, growth = mesh.each_stop(higher, (zero, zero))
 
     def local(n: Array) -> Vector:
         return blocks.settled(jnp.where(top > 0, magnitude(n) / top, 1)[None] * scales.felt)

@@ -101,7 +101,8 @@ def _as_one_call(closed: Any, args: list[Array], fn: Any) -> list[Array]:
 
     body.__name__ = getattr(fn, "__name__", "kernel")
     out = jax.jit(body)(*jax.lax.optimization_barrier([x for x in args if x.size]))
-    return set_xla_metadata(out, xla_cpu_small_call="true", inlineable="false")[0]
+    marked: Any = set_xla_metadata(out, xla_cpu_small_call="true", inlineable="false")
+    return marked[0]
 
 
 def _batched_leaves(tree: Any) -> list[bool]:

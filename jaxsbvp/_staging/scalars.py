@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .program import ARRANGEMENTS, ELEMENTWISE, Instruction, Program
+from .trigonometry import sine_and_cosine
 
 _VECTOR = 16  # the most entries worth computing one by one
 _MATRIX = 128  # and worth arranging, or multiplying within a product
@@ -25,11 +26,14 @@ _FOLDS = {"reduce_sum": "add", "reduce_max": "max", "reduce_min": "min", "reduce
 _INDEXED = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2, "pad": 2}
 
 
-def entrywise(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
+def entrywise(fn: Callable[..., PyTree], varying: int | None = None) -> Callable[..., PyTree]:
+    """`varying` is the argument that will differ between lanes, if there are many."""
+
     def rewritten(*args: PyTree) -> PyTree:
         closed, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
         leaves = jax.tree.leaves(args)
-        memory = _Memory(Program(closed, [0] * len(leaves), hoist=False, rules=False), leaves)
+        bits = [int(i == varying) for i, arg in enumerate(args) for _ in jax.tree.leaves(arg)]
+        memory = _Memory(Program(closed, bits, hoist=False, rules=False), leaves)
         for instruction in memory.program.instructions:
             memory.execute(instruction)
         return jax.tree.structure(shapes).unflatten(map(memory.whole, memory.program.outputs))
@@ -93,6 +97,10 @@ class _Memory:
         if name in ARRANGEMENTS:
             return ARRANGEMENTS[name](*operands, **params)
         if name in ELEMENTWISE and math.prod(shape) <= _VECTOR:
+            if name in ("sin", "cos") and dtype == np.float64 and self.program.sources[inputs[0]]:
+                return _objects(
+                    [sine_and_cosine(x)[name == "cos"] for x in next(operands).flat], shape
+                )
             columns = (np.broadcast_to(x, shape).flat for x in operands)
             return _objects([_apply(instruction, *x) for x in zip(*columns, strict=True)], shape)
         if name in _FOLDS and split and self.size(inputs[0]):

@@ -47,7 +47,7 @@ class Gauss(AbstractStepper):
         self, drift: Drift, noise: Noise, t: Array, h: Array, y: PyTree, increment: Increment
     ) -> PyTree:
         start, unravel = ravel_pytree(y)
-        times, a, ending = (x.astype(start.dtype) for x in _tableau(self.stages))
+        times, a, ending = (jnp.asarray(x, start.dtype) for x in _tableau(self.stages))
 
         def change(share: Array, offset: Array) -> Array:
             time, state = t + share * h, unravel(start + offset)
