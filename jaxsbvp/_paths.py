@@ -166,7 +166,12 @@ def like_solution(setup: Setup, *paths: int) -> Solution:
 
 
 def to_solution(setup: Setup, own: list[Array], flat: Flat, single: bool) -> Solution:
-    """Back to the user's terms."""
+    """Back to the user's terms. Arrays that lie on other devices stay there."""
+    convert = _to_solution if is_traced(flat) or on_host(flat) else _to_solution_in_place
+    return convert(setup, own, flat, single)
+
+
+def _to_solution(setup: Setup, own: list[Array], flat: Flat, single: bool) -> Solution:
     model, system, trouble = setup.model, setup.system, None
     layout, xp = model.layout, namespace(setup, flat)
 
@@ -204,3 +209,6 @@ def to_solution(setup: Setup, own: list[Array], flat: Flat, single: bool) -> Sol
     return Solution(
         *structure.unflatten([x if isinstance(x, jax.Array) else next(moved) for x in leaves])
     )
+
+
+_to_solution_in_place = eqx.filter_jit(_to_solution)

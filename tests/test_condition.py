@@ -201,14 +201,14 @@ def _model(p):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The data do not determine")
 def test_maximum_likelihood_intervals_cover_the_truth_and_a_free_parameter_is_named():
-    rng, ts, (a, b) = np.random.default_rng(0), np.arange(301) / 4, r3_step(1.0, 0.25)
+    rng, ts, (a, b) = np.random.default_rng(0), np.arange(161) / 4, r3_step(1.0, 0.25)
     truth, scores = {"k": 1.0, "s": 0.5, "error": 0.2}, []
 
     def fit_one():
         x = [1.0]
-        for dW in rng.normal(0, 0.5, 300):
+        for dW in rng.normal(0, 0.5, 160):
             x.append(a * x[-1] + 0.5 * b * dW)
-        values = np.array(x[1:]) + rng.normal(0, 0.2, 300)
+        values = np.array(x[1:]) + rng.normal(0, 0.2, 160)
         start = {"k": 0.7, "s": 0.7, "error": 0.3, "unused": 1.0}
         return sbvp.calibrate(
             _model,

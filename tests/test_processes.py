@@ -50,6 +50,7 @@ spread = jax.device_put(paths.dW[2:], jax.NamedSharding(mesh, jax.P("mine")))
 solve = lambda dW: sbvp.solve_batch(flow.problem, sbvp.BrownianPath(paths.ts, dW), 0.0, 1.0).ys
 ys = jax.jit(solve)(spread)
 compare(ys, solve(paths.dW[2:]))
+assert len(solve(spread).addressable_shards) == 4
 print([shard.data.shape for shard in ys.addressable_shards])
 """
 

@@ -25,6 +25,7 @@ class Search(NamedTuple):
     x: Array
     steps: Array
     relaxation: Array  # at which Gauss-Newton contracts there
+    iterations: Array
     converged: Array
     reachable: Array  # whether any noise can produce the observations
     rivalled: Array  # whether another, distant path explains them about as well
@@ -111,7 +112,7 @@ def search(wrap: Wrap, record: Record, stretch: Stretch) -> Search:
 
     still = (jnp.zeros_like(x), steps)
     initial = (((x, steps), still, zero + jnp.inf, zero - jnp.inf), zero + 1, zero > 0, 0)
-    ((x, steps), _, size, mass), relaxation, evaluated, _ = jax.lax.while_loop(
+    ((x, steps), _, size, mass), relaxation, evaluated, count = jax.lax.while_loop(
         unfinished, turn, initial
     )
     mass += _log_jacobian(wrap, record, stretch, x, steps)
@@ -128,6 +129,7 @@ def search(wrap: Wrap, record: Record, stretch: Stretch) -> Search:
         x[..., best, None],
         steps[..., best, None],
         relaxation[best],
+        count,
         near[best],
         reachable,
         rivalled,

@@ -106,15 +106,18 @@ def _follow(record: Record, key: PRNGKeyArray, found: Sample, searches: Search) 
     def one(inputs: Any) -> Sample:
         stretch, number, found, search = inputs
 
-        def relax(point: Any, _: Any) -> Any:
+        def relax(point: Any) -> Any:
             about = linearise(plain, record, stretch, *point)
             u, noise, _ = solve_linearised(record, stretch, about, no_draw(stretch, *point))
             moved = jax.tree.map(
                 lambda a, b: a + search.relaxation * (b - a), point, (u.x, noise.steps)
             )
-            return jax.tree.map(lambda a, b: jax.lax.stop_gradient(a - b) + b, point, moved), None
+            return jax.tree.map(lambda a, b: jax.lax.stop_gradient(a - b) + b, point, moved)
 
-        point = jax.lax.scan(relax, (search.x, search.steps), length=_FOLLOWING_STEPS)[0]
+        def as_needed(point: Any, i: Array) -> Any:  # a linear problem needs just one
+            return jax.lax.cond(i < search.iterations - 1, relax, plain, point), None
+
+        point = jax.lax.scan(as_needed, (search.x, search.steps), jnp.arange(_FOLLOWING_STEPS))[0]
         frame = _frame(plain, record, stretch, *point)
 
         @jax.checkpoint

@@ -69,10 +69,18 @@ def put_parts(series: Array, n: Array, parts: Parts) -> Array:
     return series
 
 
-def push(fn: Callable[[Parts], Parts], y: Parts, rows: Parts) -> tuple[Parts, Parts]:
-    """`fn(y)`, and the exact Jacobian of `fn` times the matrix with these rows."""
-    axis = 0 if isinstance(rows, tuple) else 1
-    return jax.vmap(lambda column: jax.jvp(fn, (y,), (column,)), axis, (None, axis))(rows)
+def split_matrix(a: Matrix) -> Parts:
+    """As a loop over steps carries it: each part has the columns along its first axis."""
+    return split(a) if is_small(len(a)) else transpose(a)
+
+
+def join_matrix(parts: Parts) -> Matrix:
+    return join(parts) if isinstance(parts, tuple) else transpose(parts)
+
+
+def push(fn: Callable[[Parts], Parts], y: Parts, columns: Parts) -> tuple[Parts, Parts]:
+    """`fn(y)`, and the exact Jacobian of `fn` times each of the columns."""
+    return jax.vmap(lambda column: jax.jvp(fn, (y,), (column,)), 0, (None, 0))(columns)
 
 
 def _along(combine: Any, reduce: Any, x: Array, axis: int) -> Array:

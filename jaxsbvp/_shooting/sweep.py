@@ -86,8 +86,8 @@ def _linearise_segments(equations: Equations, mesh: Mesh, starts: Vectors) -> An
 
     def stretch(begin: Array, n: Array, carry: Any) -> Any:
         buffers, (y, J, offset), gap, seen = carry
-        y, J = take_steps(system, mesh, begin, n, step, (blocks.split(y), blocks.split(J)))
-        y, J = blocks.settled((blocks.join(y), blocks.where(~detached, blocks.join(J), 0)))
+        y, J = take_steps(system, mesh, begin, n, step, (blocks.split(y), blocks.split_matrix(J)))
+        y, J = blocks.settled((blocks.join(y), blocks.where(~detached, blocks.join_matrix(J), 0)))
         is_node, restart = at((mesh.nodes, starts), n)
         mismatch = _mismatch(equations, n, y, restart, offset)
         larger = (jnp.maximum(seen[0], jnp.abs(y)), jnp.maximum(seen[1], jnp.abs(J)))
