@@ -6,7 +6,7 @@ import timing
 
 import jaxsbvp as sbvp
 
-PATHS = 2048
+PATHS = 1024
 RULES = {
     "default": None,
     "simple shooting": sbvp.Uniform(1),

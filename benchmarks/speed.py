@@ -29,7 +29,7 @@ def compare(label, workload, most_paths):
     names = list(PEERS)[: None if label in ("mild", "unstable") else 3]
     solvers = {name: (PEERS[name][0](workload, ts), dW[: PEERS[name][1]]) for name in names}
     results = timing.race(
-        {name: partial(*x, workload.lam) for name, x in solvers.items()}, rounds=4
+        {name: partial(*x, workload.lam) for name, x in solvers.items()}, rounds=3
     )
     our_time, _, ours = results["jaxsbvp"]
     for name, (best, compiling, ys) in results.items():

@@ -50,8 +50,11 @@ def compare(name, case):
     (ours, error), (theirs, their_error) = (
         loosest(case, x) for x in (direct, partial(with_scipy, case))
     )
-    if ours is None or theirs is None:
+    if ours is None:
         raise SystemExit(f"{name} did not reach {TARGET}.")
+    if theirs is None:
+        timing.row(name, f"{error:.0e}", "not reached", "", "", "", "", f"{first:.1f}")
+        return np.nan, np.nan
     calls = (
         partial(jax.jit(direct), ours),
         partial(direct, ours),
@@ -69,7 +72,7 @@ def main():
     timing.start()
     times = ("ms under jit", "ms without", "SciPy's ms")
     timing.table("problem", "true error", "SciPy's", *times, "lead under jit", "first call, s")
-    leads = np.median([compare(*item) for item in CLASSICS.items()], axis=0)
+    leads = np.nanmedian([compare(*item) for item in CLASSICS.items()], axis=0)
     print(f"\nThe median lead is {leads[0]:.1f} under jit, and {leads[1]:.2f} without.")
 
 

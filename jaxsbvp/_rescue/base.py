@@ -26,7 +26,7 @@ class Record(NamedTuple):
     sensitivity: Any
     resumable: Any  # whether an iterate has been kept
     moved: Any  # whether one of the first two strategies took a step
-    steep: Any  # whether the first try needed segments shorter than its tiles
+    steep: Any  # whether the first try was on tiles, and might do better step by step
     one_sided: Any  # whether the conditions read the first state alone
     degenerate: Any  # whether the equations were met where they are singular
     ever_regular: Any  # whether they were anything but plainly singular somewhere

@@ -177,6 +177,7 @@ def _try_chunk(
         outcome = attempt(task, slots, chunk, plan)
     else:
         outcome = attempt_together(task, slots, chunk, plan, stage.lanes, stage.first_only)
+    plan = plan._replace(tiled=plan.tiled & (task.tile > 1))
     new, keep, given_up = enter(
         strategies,
         index,

@@ -85,7 +85,7 @@ def enter(
         steps=old.steps + outcome.steps,
         memory=tuple(xp.zeros_like(old.residual) + x for x in review.memory),
         moved=old.moved | outcome.moved & (index <= 1),
-        steep=outcome.steep,
+        steep=outcome.steep | plan.tiled,
         one_sided=verdict.one_sided & finite | old.one_sided & ~finite,
     )
     following = xp.full_like(old.strategy, len(strategies))
@@ -96,7 +96,8 @@ def enter(
     done = solved | (new.steps >= max_steps) & ~outcome.steep
     following = xp.where(done, len(strategies), following)
     given_up = ~solved & (following == len(strategies))
-    keep = passed | review.keep_progress & ~doubted & outcome.moved | given_up
+    progress = review.keep_progress & ~doubted & outcome.moved & xp.logical_not(plan.tiled)
+    keep = passed | progress | given_up
     tries = xp.where(review.again, old.tries + 1, 0)
     new = new._replace(strategy=following, tries=tries, resumable=old.resumable | keep)
     return Entry(pack(new), keep, given_up)
