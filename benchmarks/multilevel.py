@@ -1,8 +1,8 @@
 """The cost of a mean to a stated error: `expectation` against `simulate`, warm, on two cores.
 
 The mean is that of `X(1)` for the Ito equation `dX = 0.1 X dt + 0.3 X dW`, which is exp(0.1).
-`simulate` is given the grid and the number of paths that reach each error at the least cost. Its
-time is scaled up from a run of a million paths at most.
+`simulate` is given the grid and the number of paths that reach each error at the least cost, and
+the better of two large chunk sizes. Its time is scaled up from a run of a million paths at most.
 """
 
 import argparse
@@ -20,6 +20,7 @@ PROBLEM = sbvp.Problem(
 EXACT = np.exp(0.1)
 VARIANCE = EXACT**2 * np.expm1(0.09)
 TOLS = (1e-2, 1e-3, 1e-4)
+CHUNKS = (8192, 65_536)
 
 
 def end(solution):
@@ -42,7 +43,9 @@ def plain(tol):
         min(paths[steps], 10**6),
     )
     run = partial(sbvp.simulate, *inputs, num_paths=count, observe=end, progress=False)
-    return steps, paths[steps], timing.race({"": run}, 1)[""][0] * paths[steps] / count
+    chunks = {str(size): partial(run, chunk_size=min(size, count)) for size in CHUNKS}
+    best = min(seconds for seconds, _, _ in timing.race(chunks, 1).values())
+    return steps, paths[steps], best * paths[steps] / count
 
 
 def multilevel(tol):
