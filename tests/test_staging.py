@@ -11,7 +11,11 @@ import pytest
 from helpers import KEY, close, compilations, run, sample
 
 import jaxsbvp as sbvp
+from jaxsbvp._linear.blocks import solve_dense
+from jaxsbvp._shooting.chunks import lanes_last, paths_first
 from jaxsbvp._staging.scalars import entrywise
+from jaxsbvp._staging.settle import settled
+from jaxsbvp._staging.sharing import sharing
 from jaxsbvp._staging.trigonometry import sine_and_cosine
 
 TS = sbvp.grid(0, 1, 100)
@@ -91,20 +95,45 @@ PIECES = [
     lambda y: jnp.outer(y, jnp.sin(y)).T[1],
     lambda y: jnp.where(y > 0, y, jnp.tanh(y)),
     lambda y: jnp.cumsum(y),
+    lambda y: y[0] * (0.7 * y) + jnp.exp(y[1]) * (y[2] * (0.7 * y)),
     lambda y: jax.nn.relu(y) + (y * 1j).imag,
     lambda y: jnp.einsum("ij,kj->ik", jnp.stack([y, 0 * y + 1]), MATRIX)[0] / 9,
 ]
 
 
+@pytest.mark.parametrize("rewrite", [entrywise, sharing])
 @hypothesis.given(st.lists(st.sampled_from(PIECES), min_size=1, max_size=3))
-def test_entrywise_arithmetic_computes_the_same(pieces):
+def test_rewritten_arithmetic_computes_the_same(rewrite, pieces):
     def fn(y):
         for piece in pieces:
             y = piece(y)
         return y
 
     y = jnp.array([0.3, -1.2, 0.7])
-    close(jax.jvp(entrywise(fn), (y,), (y**2,)), jax.jvp(fn, (y,), (y**2,)), 1e-13)
+    close(jax.jvp(rewrite(fn), (y,), (y**2,)), jax.jvp(fn, (y,), (y**2,)), 1e-13)
+
+
+def test_settling_changes_no_value_and_no_derivative():
+    x = np.array([0.0, -0.0, 1 / 3, -1e300, 1e-300, np.inf, np.nan])
+    assert np.asarray(jax.jit(settled)(x)).tobytes() == x.tobytes()
+    slopes = jax.jit(jax.vmap(jax.grad(lambda x: settled(x**2).sum())))(np.tile(x[:3], (2, 2)))
+    assert np.array_equal(slopes, np.tile(2 * x[:3], (2, 2)))
+
+
+@pytest.mark.parametrize("shape", [(16, 256, 1), (256, 8, 2), (7, 3, 2)])
+def test_a_chunk_is_transposed_whatever_its_size(shape):
+    x = np.arange(np.prod(shape), dtype=float).reshape(shape)
+    assert np.array_equal(jax.jit(lanes_last)(x), np.moveaxis(x, 0, -1))
+    assert np.array_equal(jax.jit(paths_first)(x), np.moveaxis(x, -1, 0))
+
+
+@pytest.mark.parametrize("d", [2, 8, 30])
+def test_a_dense_solve_pivots_whatever_the_units(d):
+    rng = np.random.default_rng(d)
+    a, x = rng.normal(size=(20, d, d)) * (1 - np.eye(d)), rng.normal(size=(20, d, 3))
+    units = 10.0 ** rng.integers(-30, 30, (20, d, 1))
+    found = jax.jit(solve_dense)(lanes_last(units * a), lanes_last(units * (a @ x)))
+    close(paths_first(np.asarray(found)), x, 100 * np.finfo(float).eps * np.linalg.cond(a).max())
 
 
 def test_the_vectorised_sine_and_cosine_are_right_to_rounding():

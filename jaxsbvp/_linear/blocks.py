@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from .._staging.kernel import fold
+from .._staging.settle import settled
 
 _SMALL = 10
 _SMALL_SYSTEM = 24
@@ -45,11 +46,6 @@ def put(series: PyTree, n: Any, rows: PyTree) -> PyTree:
         series,
         settled(rows),
     )
-
-
-def settled(tree: PyTree) -> PyTree:
-    """Compute these now. Fused into what reads them, they would be computed for each reader."""
-    return lax.optimization_barrier(tree)
 
 
 def split(x: Array, axis: int = 0) -> Parts:
@@ -144,30 +140,25 @@ def matmul(a: Matrix, b: Matrix) -> Matrix:
 
 def solve_dense(a: Matrix, b: Float[Array, "d k *lanes"]) -> Float[Array, "d k *lanes"]:
     """Solve with partial pivoting. Rows are equilibrated, so that units do not steer the pivots."""
-    d = len(a)
-    m = settled(lax.concatenate([a, b], 1) / largest(lax.abs(a), 1)[:, None])
+    if a.ndim > 2:
+        return jax.vmap(solve_dense, -1, -1)(a, b)
+    d, rows = len(a), np.arange(len(a), dtype=np.int32)
+    m = settled(lax.concatenate([a, b], 1) / settled(largest(lax.abs(a), 1))[:, None])
     if d > _SMALL_SYSTEM:
-        m = jnp.moveaxis(m, (0, 1), (-2, -1))
-        return jnp.moveaxis(jnp.linalg.solve(m[..., :d], m[..., d:]), (-2, -1), (0, 1))
-    numbers = lax.broadcasted_iota(np.int32, m.shape, 0)
+        return jnp.linalg.solve(m[:, :d], m[:, d:])
 
-    # Gauss-Jordan, since a call to LAPACK costs more than a small system and blocks fusion.
-    def eliminate(j: Array, m: Array) -> Array:
-        def entry(x: Array, axis: int) -> Array:
-            return lax.dynamic_index_in_dim(x, j, axis, allow_negative_indices=False)
+    # Gauss-Jordan, since a call to LAPACK costs more than a small system and blocks fusion. Rows
+    # stay in place, and `solves` holds the unknown that each was the pivot for.
+    def eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        m, solves = carry
+        column = settled(lax.dynamic_index_in_dim(m, j, 1, False, allow_negative_indices=False))
+        best = lax.argmax(jnp.where(solves == d, lax.abs(column), -1), 0, np.int32)
+        pivot, chosen = settled(at(m, best) * (1 / at(column, best)))[None], rows == best
+        m = jnp.where(chosen[:, None], pivot, m - column[:, None] * pivot)
+        return m, jnp.where(chosen, j, solves)
 
-        def compare(i: Array, best: Any) -> Any:
-            row = at(m, i)
-            better = (i > j) & (lax.abs(entry(row, 0)) > lax.abs(entry(best[0], 0)))[0]
-            return where(better, (row, lax.full_like(best[1], i)), best)
-
-        top = at(m, j)
-        pivot, place = fold(None, d, compare, (top, jnp.full(top.shape[1:], j)))
-        pivot = settled(pivot / entry(pivot, 0))[None]
-        m = settled(jnp.where(numbers == place[None, None], top[None], m))
-        return jnp.where(numbers == j, pivot, m - entry(m, 1) * pivot)
-
-    return fold(None, d, eliminate, m)[:, d:]
+    m, solves = fold(None, d, eliminate, (m, jnp.full(d, d, np.int32)))
+    return settled(total(jnp.where((solves[:, None] == rows[None])[..., None], m[:, None, d:], 0)))
 
 
 def graph_basis(m: Matrix) -> tuple[Matrix, Matrix]:

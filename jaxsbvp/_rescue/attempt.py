@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._levy import Increment
-from .._linear.blocks import Vectors
+from .._linear.blocks import Vectors, is_small
 from .._linear.mesh import Mesh, Slots, make_mesh
 from .._shooting.newton import Limits, iterate
 from .._shooting.polish import polish
@@ -64,14 +64,27 @@ def attempt(task: Task, slots: Slots, chunk: Chunk, plan: Plan) -> Outcome:
     equations, starts, kept = (_prepare if chunk.kept is None else bookkeeping(_prepare))(
         chunk, plan
     )
+    # With one lane, calling each kernel would take a third as long as running it.
+    lone = len(chunk.active) == 1 and is_small(starts.shape[1])
+    inputs = (task, slots, chunk._replace(paths=None, kept=None), plan, equations, starts, kept)
+    return (bookkeeping(_solve) if lone else _solve)(*inputs)
+
+
+def _solve(
+    task: Task,
+    slots: Slots,
+    chunk: Chunk,
+    plan: Plan,
+    equations: Equations,
+    starts: Vectors,
+    kept: Any,
+) -> Outcome:
     if task.uses_theta is not None:
         inputs = (task.system, equations.paths, starts)
         starts = when(plan.from_theta, lambda: theta(*inputs), lambda: inputs[2])
     equations, starts, shared = _to_device((equations._replace(system=task.system), starts, slots))
     placed, first, steep = _place(task, slots, equations, starts, chunk.active, plan)
-    nodes, reported, active, limits = _settle_on(
-        slots, chunk._replace(paths=None, kept=None), plan, kept, placed, steep
-    )
+    nodes, reported, active, limits = _settle_on(slots, chunk, plan, kept, placed, steep)
     limits = limits._replace(walk=None) if _is(plan.limits.walk, 0) else limits
     mesh: Mesh = _make_mesh(shared, nodes, active)
 

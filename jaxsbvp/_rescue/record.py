@@ -1,7 +1,7 @@
 """Enter the outcome of a try in the paths' records."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -27,9 +27,13 @@ def pack(record: Record) -> Any:
 
 
 def unpack(rows: Any) -> Record:
-    like = _blank(np.zeros(0, bool), 0, rows.dtype)
-    leaves, structure = jax.tree.flatten(like)
+    leaves, structure = _fields(rows.dtype)
     return structure.unflatten([rows[i].astype(x.dtype) for i, x in enumerate(leaves)])
+
+
+@cache
+def _fields(dtype: Any) -> tuple[list[Any], Any]:
+    return jax.tree.flatten(_blank(np.zeros(0, bool), 0, dtype))
 
 
 @bookkeeping

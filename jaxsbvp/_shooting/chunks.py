@@ -11,6 +11,7 @@ from jax.lax import optimization_barrier as _barrier
 from .._linear.blocks import is_small
 from .._staging.control import is_traced, namespace
 
+_BAND = 8
 _CPU_BYTES = 2**28
 _ACCELERATOR_LANES = 2**16
 _ACCELERATOR_BYTES = 2**31  # if the device does not say
@@ -21,7 +22,7 @@ def most_lanes(points: int, d: int, dtype: Any, device: Any = None) -> int:
     device = jax.local_devices()[0] if device is None else device
     per_path = points * (6 * d * d + 14 * d) * jnp.dtype(dtype).itemsize
     if device.platform == "cpu":
-        lanes, budget = (128 if d <= 4 else 16 if is_small(d) else 1), _CPU_BYTES
+        lanes, budget = (128 if d <= 4 else 32 if is_small(d) else 1), _CPU_BYTES
     else:
         limit = (device.memory_stats() or {}).get("bytes_limit")
         lanes, budget = _ACCELERATOR_LANES, limit // 4 if limit else _ACCELERATOR_BYTES
@@ -52,8 +53,17 @@ def paths_first(x: Any) -> Any:
 
 
 def _transposed(x: Any) -> Any:
+    rows, columns = x.shape
+    if min(rows, columns) <= 1:
+        return x.T
     # Fused with its neighbours, a transpose is done again by each of them, and slowly.
-    return x.T if min(x.shape) <= 1 else _barrier(_barrier(x).T)
+    x = _barrier(x)
+    if jax.default_backend() == "cpu" and rows > _BAND and rows % _BAND == columns % 256 == 0:
+        # Rows of such a length compete for the same places in the cache, so take few at a time.
+        bands = jax.lax.map(lambda x: x.T.ravel(), x.reshape(-1, _BAND, columns))
+        flat = bands.reshape(-1, columns, _BAND).swapaxes(0, 1).ravel()
+        return _barrier(flat).reshape(columns, rows)
+    return _barrier(x.T)
 
 
 def take(x: Any, rows: Any, times: Any = None) -> Any:

@@ -4,6 +4,7 @@ These are the only kernels of a solve that hold the user's functions.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from .._linear import blocks
 from .._linear.blocks import Lanes, Matrices, Matrix, Vector, Vectors, at, put
 from .._linear.mesh import Mesh
 from .._staging.kernel import by_platform, fold, fused
+from .._staging.sharing import sharing
 from .system import Paths, System
 
 LONGEST_TILE = 16
@@ -82,7 +84,7 @@ def _linearise_segments(equations: Equations, mesh: Mesh, starts: Vectors) -> An
     identity = blocks.identity(first)
 
     def step(n: Array, carry: Any) -> Any:
-        return blocks.push(system.stepping(paths, n), *carry)
+        return sharing(partial(blocks.push, system.stepping(paths, n)))(*carry)
 
     def stretch(begin: Array, n: Array, carry: Any) -> Any:
         buffers, (y, J, offset), gap, seen = carry
@@ -114,7 +116,7 @@ def _trace_segments(equations: Equations, mesh: Mesh, starts: Vectors) -> Any:
         ys, r, (y, offset), worst = carry
 
         def step(k: Array, y: Any, ys: Array) -> Any:
-            return system.stepping(paths, k)(y), blocks.put_parts(ys, k, y)
+            return sharing(system.stepping(paths, k))(y), blocks.put_parts(ys, k, y)
 
         y, ys = take_steps(system, mesh, begin, n, step, blocks.split(y), ys)
         y, (is_node, restart) = blocks.settled(blocks.join(y)), at((mesh.nodes, starts), n)

@@ -30,12 +30,14 @@ Carry = TypeVar("Carry")
 _STRUCTURAL = """
     by_platform broadcast_in_dim closed_call concatenate cond copy custom_jvp_call
     custom_linear_solve custom_vmap_call dynamic_slice dynamic_update_slice gather iota jit
-    empty optimization_barrier pad reduce_and reduce_or remat2 reshape rev scan slice split squeeze
-    stack stop_gradient tile transpose unstack while
+    empty optimization_barrier pad reduce_and reduce_or remat2 reshape rev scan settle slice split
+    squeeze stack stop_gradient tile transpose unstack while
 """
-_FUSIBLE = ELEMENTWISE | set(_STRUCTURAL.split())
-_REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "argmax", "argmin"}
+_FUSIBLE = ELEMENTWISE | {"argmax", "argmin", *_STRUCTURAL.split()}
+_REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min"}
 _LARGEST_REDUCTION = 1024  # XLA hands larger ones to a library, which one kernel cannot call
+# Whether a fused function is being traced. XLA crashes on one within another.
+_enclosed = jax.make_user_context(False)
 
 
 def _is_fusible(jaxpr: Any) -> bool:
@@ -48,17 +50,16 @@ def _is_fusible(jaxpr: Any) -> bool:
 
 
 def fused(fn: Function) -> Function:
-    """Compile `fn` as one function where that is safe. It must not call another such function."""
+    """Compile `fn` as one function where that is safe, with any such functions that it calls."""
     inner = jax.jit(fn)
 
     @jax.custom_batching.custom_vmap
     def call(*args: Any) -> Any:
-        traced = inner.trace(*args)
-        if (
-            jax.default_backend() != "cpu"
-            or is_traced(traced.jaxpr.consts)
-            or not _is_fusible(traced.jaxpr)
-        ):
+        if jax.default_backend() != "cpu":
+            return inner(*args)
+        with _enclosed(True):
+            traced = inner.trace(*args)
+        if is_traced(traced.jaxpr.consts) or not _is_fusible(traced.jaxpr):
             return inner(*args)
         out = _as_one_call(traced.jaxpr, jax.tree.leaves(args), fn)
         return jax.tree.structure(traced.out_info).unflatten(out)
@@ -83,7 +84,11 @@ def fused(fn: Function) -> Function:
 
         return fused(mapped)(*args), varies[-1]
 
-    return cast(Function, functools.wraps(fn)(lambda *args: call(*args)))
+    @functools.wraps(fn)
+    def wrapper(*args: Any) -> Any:
+        return (inner if _enclosed.value else call)(*args)
+
+    return cast(Function, wrapper)
 
 
 def _as_one_call(closed: Any, args: list[Array], fn: Any) -> list[Array]:

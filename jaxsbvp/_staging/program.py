@@ -96,10 +96,13 @@ class Program:
         inputs = (len(self.arguments), tuple(self.constants), tuple(self.numbers))
         self.key = (tuple(self.types), known, inputs, tuple(self._keys), tuple(self.outputs))
 
-    def _place(self, aval: Any, bits: int = 0) -> int:
-        self.types.append((aval.shape, aval.dtype))
+    def new_place(self, shape: tuple[int, ...], dtype: Any, bits: int = 0) -> int:
+        self.types.append((shape, dtype))
         self.sources.append(bits)
         return len(self.types) - 1
+
+    def _place(self, aval: Any, bits: int = 0) -> int:
+        return self.new_place(aval.shape, aval.dtype, bits)
 
     def _constant(self, value: Any, aval: Any, hoist: bool) -> int:
         place = self._place(aval)
