@@ -20,6 +20,8 @@ from .tangent import Solved, solve_linearised
 
 Trajectories = Float[Array, "paths points d"]
 
+_CPU_LANES = 32  # a tangent keeps more for each grid point than a solve, so fewer fit the cache
+
 
 @eqx.filter_custom_jvp
 def differentiable(
@@ -48,7 +50,8 @@ def _tangents(
     inputs: Any, dots: Any, ys: Trajectories, nodes: Array, success: Array, most: int | None
 ) -> Trajectories:
     (system, paths), (system_dot, paths_dot), count = inputs, dots, len(ys)
-    lanes = even_lanes(count, most or most_lanes(ys.shape[1], ys.shape[2], ys.dtype))
+    most = most or most_lanes(ys.shape[1], ys.shape[2], ys.dtype)
+    lanes = even_lanes(count, min(most, _CPU_LANES) if jax.default_backend() == "cpu" else most)
 
     # Recomputed chunk by chunk in the backward pass, which keeps its memory that of a solve.
     @jax.checkpoint
@@ -84,7 +87,7 @@ def _tangent(
         lent = jax.lax.dynamic_index_in_dim(jax.lax.stop_gradient(x), lender, -1 + x.ndim)
         return blocks.where(success, x, jnp.broadcast_to(lent, x.shape))
 
-    paths, ys, nodes = jax.tree.map(borrow, (paths, ys, nodes))
+    paths, ys, nodes = blocks.settled(jax.tree.map(borrow, (paths, ys, nodes)))
     system = jax.tree.map(lambda x: _held_unless(some, x), system)
     system_dot = jax.tree.map(lambda x: jnp.where(some, x, 0), system_dot)
     paths_dot = jax.tree.map(lambda x: blocks.where(success, x, 0), paths_dot)

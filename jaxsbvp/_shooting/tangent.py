@@ -20,6 +20,7 @@ from .._linear.elimination import Factors
 from .._linear.mesh import Mesh, make_mesh, make_slots
 from .._linear.scaling import measure_scales
 from .._staging.kernel import fused
+from .._staging.sharing import sharing
 from .sweep import Equations, linearise, take_steps
 from .system import Paths, System
 
@@ -77,7 +78,7 @@ def _factorise(mesh: Mesh, G: Matrices, B: Array, peak: Vector, reach: Array) ->
 
 
 def _state(solved: Solved, n: Array) -> tuple[Any, blocks.Parts]:
-    return solved.system.stepping(solved.paths, n), blocks.split(at(solved.ys, n))
+    return solved.system.stepping(solved.paths, n), blocks.settled(blocks.split(at(solved.ys, n)))
 
 
 def _add(parts: blocks.Parts, series: Vectors, n: Array) -> blocks.Parts:
@@ -99,7 +100,7 @@ def _forward(fill: bool, solved: Solved, mesh: Mesh, rhs: Vectors, starts: Vecto
 
     def step(n: Array, x: blocks.Parts, xs: Vectors) -> Any:
         advance, y = _state(solved, n)
-        moved = _add(jax.jvp(advance, (y,), (x,))[1], rhs, n)
+        moved = _add(sharing(lambda y, x: jax.jvp(advance, (y,), (x,))[1])(y, x), rhs, n)
         return moved, blocks.put_parts(xs, n, x) if fill else xs
 
     def stretch(begin: Array, n: Array, carry: Any) -> Any:
@@ -130,7 +131,7 @@ def _backward(fill: bool, solved: Solved, mesh: Mesh, x_bar: Vectors, ends: Vect
         def step(k: Array, adjoint: blocks.Parts, out: Vectors) -> Any:
             k = begin + n - 1 - k
             advance, y = _state(solved, k)
-            moved = _add(jax.vjp(advance, y)[1](adjoint)[0], x_bar, k)
+            moved = _add(sharing(lambda y, x: jax.vjp(advance, y)[1](x)[0])(y, adjoint), x_bar, k)
             return moved, blocks.put_parts(out, k, adjoint) if fill else out
 
         adjoint, out = carry
