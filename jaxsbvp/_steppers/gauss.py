@@ -90,32 +90,48 @@ def _root(residual: Callable, matrix: Callable, start: Array, stages: int) -> Ar
     """The root near zero, or NaN, which the shooting iteration treats as a rejection."""
     eps = float(jnp.finfo(start.dtype).eps)
 
-    def solve(jacobian: Array, rhs: Array) -> Array:
-        return blocks.solve_dense(jacobian, rhs.reshape(-1, 1)).reshape(rhs.shape)
+    def invert(jacobian: Array) -> Array:
+        return blocks.solve_dense(jacobian, jnp.eye(len(jacobian), dtype=jacobian.dtype))
+
+    def times(matrix: Array, x: Array) -> Array:
+        return blocks.matvec(matrix, x.ravel()).reshape(x.shape)
 
     def newton(residual: Callable, zero: Array) -> Array:
-        def iterate(carry: Any) -> Any:
-            x, _, count = carry
-            jacobian, value = matrix(x), residual(x)
-            # Against the size of each equation's own terms, so that units do not matter. The
-            # correction that follows a pass takes the error down to rounding.
-            sizes = (jnp.abs(start)[None] + jnp.abs(x)).ravel()
-            terms = jnp.abs(x).ravel() + blocks.total(jnp.abs(jacobian) * sizes[None], 1)
-            error = blocks.largest(jnp.where(value.ravel() == 0, 0, jnp.abs(value.ravel()) / terms))
-            return x - solve(jacobian, value), error, count + 1
+        def on_one_matrix(carry: Any) -> Any:
+            """An inverse costs as much as ten residuals, so it is kept while each gains a digit."""
+            x, value, _, _, count = carry
+            jacobian = blocks.settled(matrix(x))
+            inverse = invert(jacobian)
+
+            def size(x: Array, value: Array) -> Array:
+                # Against each equation's own terms, so that units do not matter.
+                terms = jnp.abs(x) + times(jnp.abs(jacobian), jnp.abs(start)[None] + jnp.abs(x))
+                return blocks.largest(jnp.where(value == 0, 0, jnp.abs(value) / terms).ravel())
+
+            def improve(carry: Any) -> Any:
+                x, value, error, _ = carry
+                x = blocks.settled(x - times(inverse, value))
+                value = blocks.settled(residual(x))
+                new = size(x, value)
+                return x, value, new, (new < error / 10) & (new > 2 * eps)
+
+            before = jnp.minimum(size(x, value), 1)
+            out = jax.lax.while_loop(lambda carry: carry[3], improve, (x, value, before, np.True_))
+            # From that near, a step leaves only the rounding of the equation itself.
+            return *out[:3], (out[2] > 2 * eps) & (before > eps**0.6), count + 1
 
         def unfinished(carry: Any) -> Array:
-            return (carry[1] > eps**0.6) & (carry[2] < _MAX_ITERATIONS)
+            return carry[3] & (carry[4] < _MAX_ITERATIONS)
 
-        initial = (zero, jnp.array(jnp.inf, zero.dtype), np.int32(0))
-        root, error, _ = jax.lax.while_loop(unfinished, iterate, initial)
+        value = residual(zero)
+        initial = (zero, value, jnp.zeros((), zero.dtype), (value != 0).any(), np.int32(0))
+        root, _, error, *_ = jax.lax.while_loop(unfinished, on_one_matrix, initial)
         return jnp.where(error <= eps**0.5, root, jnp.nan)
 
     def tangent(linear: Callable, rhs: Array) -> Array:
         jacobian = jax.jacfwd(linear)(jnp.zeros(rhs.shape, rhs.dtype)).reshape(rhs.size, rhs.size)
         # An inverse, so that what depends on `rhs` is a plain product, which can be transposed.
-        inverse = blocks.solve_dense(jacobian, jnp.eye(rhs.size, dtype=rhs.dtype))
-        return blocks.total(inverse * rhs.reshape(1, -1), 1).reshape(rhs.shape)
+        return times(invert(jacobian), rhs)
 
     return jax.lax.custom_root(
         residual, jnp.zeros((stages, len(start)), start.dtype), newton, tangent
