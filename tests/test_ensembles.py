@@ -10,7 +10,7 @@ from helpers import KEY, SIGMAS, assert_mean, close, sample
 from scipy import stats
 
 import jaxsbvp as sbvp
-from jaxsbvp._batch.sketch import Sketch, sorted_rows
+from jaxsbvp._batch.sketch import Sketch, as_rows
 
 TS = sbvp.grid(0, 1, 16)
 # X = c + W - W(1) / 2
@@ -87,7 +87,7 @@ def test_the_sketch_keeps_its_rank_error_in_bounded_memory(count, chunk, ordered
     values, sketch = np.random.default_rng(count).standard_cauchy((count, 3)), Sketch()
     values = np.sort(values, axis=0) if ordered else values
     for start in range(0, count, chunk):
-        sketch = sketch.add(sorted_rows([values[start : start + chunk]]))
+        sketch = sketch.add(as_rows([values[start : start + chunk]]))
     probabilities = np.linspace(0.001, 0.999, 41)
     quantiles = sketch.quantiles(probabilities)
     if count <= 4096:

@@ -41,7 +41,10 @@ def to_arrays(stored: Stored) -> dict[str, Any]:
         arrays |= {f"witness_{i}": mean for i, mean in enumerate(tally.witness[1])}
     if tally.sketch:
         arrays |= dict(zip(("sketch", "sketch_sizes"), tally.sketch.flat(), strict=True))
-        arrays |= {"sketch_halvings": tally.sketch.halvings, "probabilities": stored.probabilities}
+        arrays |= {
+            "sketch_thinnings": tally.sketch.thinnings,
+            "probabilities": stored.probabilities,
+        }
     return arrays
 
 
@@ -73,7 +76,7 @@ def _from_arrays(data: dict[str, np.ndarray]) -> Stored:
 
     sketch = None
     if "sketch" in data:
-        sketch = Sketch.of(data["sketch"], data["sketch_sizes"], int(data["sketch_halvings"]))
+        sketch = Sketch.of(data["sketch"], data["sketch_sizes"], int(data["sketch_thinnings"]))
     tally = Tally(
         int(data["done"]),
         int(data["count"]),

@@ -14,7 +14,7 @@ from .archive import Stored, parse, to_arrays
 from .fingerprint import MEANINGS, fingerprint, same
 from .job import Job
 from .signature import own_digest, signature
-from .sketch import Sketch, sorted_rows
+from .sketch import Sketch, as_rows
 from .tally import Piece, Tally
 
 _REMEDY = "It was left untouched. Give another file name, or delete it to start again."
@@ -60,7 +60,7 @@ class Checkpoint:
         elif tally.sketch is None:
             if not keep:
                 raise self._refusal("was written without `quantiles`, which need every path")
-            tally = dataclasses.replace(tally, sketch=Sketch().add(sorted_rows(tally.all_values())))
+            tally = dataclasses.replace(tally, sketch=Sketch().add(as_rows(tally.all_values())))
         if not np.array_equal(self._ours.probabilities, stored.probabilities):  # pyright: ignore
             self._saved = (0, 0)
         method = stored.signature.get("method", np.array(""))

@@ -96,7 +96,7 @@ _RUNS = {keep: functools.partial(_run, keep) for keep in (False, True)}
 
 
 def stream(
-    job: Job, numbers: range | np.ndarray, size: int, mesh: Mesh, keep: bool, sort: bool = False
+    job: Job, numbers: range | np.ndarray, size: int, mesh: Mesh, keep: bool, sketch: bool = False
 ) -> Generator[Piece, None, None]:
     """What those paths contribute, in order. Each device gets `size` of them at a time."""
     stride = size * mesh.size
@@ -104,9 +104,9 @@ def stream(
     def run(start: int) -> Iterable[Piece]:
         own = np.asarray(numbers[start : start + stride], np.uint32)
         filled, wanted = np.pad(own, (0, stride - len(own)), "edge"), np.arange(stride) < len(own)
-        shares = spread(_RUNS[keep or sort], mesh, job, filled, wanted)
+        shares = spread(_RUNS[keep or sketch], mesh, job, filled, wanted)
         parts = (own[i * size : (i + 1) * size] for i in range(mesh.size))
-        return [Piece.of(n, x, keep, sort) for n, x in zip(parts, shares, strict=True) if len(n)]
+        return [Piece.of(n, x, keep, sketch) for n, x in zip(parts, shares, strict=True) if len(n)]
 
     for pieces in in_threads(run, range(0, len(numbers), stride), workers(mesh), always=True):
         yield from pieces

@@ -88,7 +88,7 @@ def simulate(
     with contextlib.ExitStack() as stack:
 
         def solve(numbers: Any) -> Generator[Piece, None, None]:
-            pieces = stream(job, numbers, size, mesh, keep, sort=total.sketch is not None)
+            pieces = stream(job, numbers, size, mesh, keep, sketch=total.sketch is not None)
             return stack.enter_context(contextlib.closing(pieces))
 
         if checkpoint is not None:

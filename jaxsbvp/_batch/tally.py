@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Inexact
 
-from .sketch import Sketch, sorted_rows
+from .sketch import Sketch, as_rows
 
 
 class Moments(NamedTuple):
@@ -48,14 +48,14 @@ class Piece(NamedTuple):
     rows: np.ndarray | None  # for the sketch
 
     @classmethod
-    def of(cls, numbers: np.ndarray, sums: Any, keep: bool, sort: bool) -> "Piece":
+    def of(cls, numbers: np.ndarray, sums: Any, keep: bool, sketch: bool) -> "Piece":
         """From arrays that may end in padding."""
         codes, moments, values, finite = sums
         codes, finite = codes[: len(numbers)], finite[: len(numbers)]
         solved, numbers = codes == 0, numbers.astype(np.int64)
         values = [x[: len(codes)] if solved.all() else x[: len(codes)][solved] for x in values]
         wide = [Moments(*(x.astype(np.result_type(x, float)) for x in m)) for m in moments]
-        rows = sorted_rows(values) if sort else None
+        rows = as_rows(values) if sketch else None
         return cls(numbers, codes, wide, values if keep else [], numbers[solved & ~finite], rows)
 
 
