@@ -1,5 +1,7 @@
 """How a solve can end."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -78,7 +80,7 @@ class Trouble(eqx.Module):
     has_bounds: bool = eqx.field(static=True)
 
 
-def explain(code: int, trouble: Trouble | None) -> str:
+def explain(code: int, trouble: Trouble | None, error: Any = None) -> str:
     """The advice that goes with a code, and what is known of this path's failure."""
     if trouble is None or code in (SUCCESSFUL, INVALID_INPUT):
         return message(code)
@@ -90,7 +92,8 @@ def explain(code: int, trouble: Trouble | None) -> str:
         name = f"component {i}" if i < trouble.states else "an integral"
         where = f"condition {i}" if kind else f"{name} near t = {float(trouble.times[i]):.6g}"
         if code == TOLERANCE_NOT_MET:
-            notes.append(f"The error, {misses[kind, i]:.1e}, comes mostly from {where}.")
+            size = f"about {float(error):.1e}" if np.isfinite(error) else "not yet measurable"
+            notes.append(f"The error is {size}, and comes mostly from {where}.")
         elif misses[kind, i] > 1e-10:
             notes.append(f"Furthest off is {where}, by {misses[kind, i]:.1e} of its size.")
     if trouble.has_bounds and code == NOT_CONVERGED:

@@ -116,7 +116,8 @@ class Solution(eqx.Module):
         stats = {name: np.asarray(value) for name, value in self.stats.items()}
         solved = codes == SUCCESSFUL
         if codes.ndim == 0:
-            lines = [f"Solution: {NAMES[codes]}. {explain(int(codes), self._trouble)}".strip()]
+            advice = explain(int(codes), self._trouble, self.stats.get("error"))
+            lines = [f"Solution: {NAMES[codes]}. {advice}".strip()]
         else:
             failures = "" if solved.all() else f" ({count_failures(codes.ravel())})"
             lines = [f"Solution: {solved.sum()} of {codes.size} paths solved{failures}."]
@@ -171,7 +172,7 @@ def raise_failures(solution: Solution) -> Solution:
     if failed.size == 0:
         return solution
     first = int(known.flat[failed[0]])
-    text = explain(first, None if known.ndim else solution._trouble)
+    text = explain(first, None if known.ndim else solution._trouble, solution.stats.get("error"))
     text += " Pass throw=False to get this as `solution.result` instead."
     if known.ndim:
         counts = f"{failed.size} of {known.size} paths failed ({count_failures(known)})"

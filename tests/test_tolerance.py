@@ -108,6 +108,7 @@ def test_an_impossible_tol_says_where_and_keeps_the_closest_iterate():
     short = sbvp.solve(*inputs, tol=1e-10, max_points=30, throw=False)
     assert short.result == sbvp.RESULTS.tolerance_not_met and len(short.ts) <= 30
     assert np.isnan(short.ys).all() and "near t = 0.9" in repr(short)
+    assert short.stats["error"] > 1e-10
     rounded = sbvp.solve(*inputs, tol=1e-17, throw=False)
     assert rounded.result == sbvp.RESULTS.tolerance_not_met
     assert case.error(rounded.ts, np.asarray(rounded.last)) < 1e-10

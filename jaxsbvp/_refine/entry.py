@@ -160,11 +160,10 @@ def _outcome(end: State, tol: Any, noisy: bool) -> Any:
     # In a batch that falls short as a whole, the paths that are accurate are still answers.
     accurate = found.accepted | (found.errors <= tol) & (len(flat.code) > 1)
     short = (flat.code == SUCCESSFUL) & ~accurate
-    closest = flat.closest
+    # A small estimate that was turned down, as near a resonance, says nothing of the error.
+    errors, closest = xp.where(short & (found.errors <= tol), np.inf, found.errors), flat.closest
     if closest is not None:
-        shares = found.defects.max(0) / xp.maximum(found.defects.max(), np.finfo(tol.dtype).tiny)
-        error = xp.where(xp.isfinite(found.errors[0]), found.errors[0], found.defects.max())
-        misses = xp.stack([error * shares, 0 * shares])[None]
+        misses = xp.stack([found.defects.max(0), xp.zeros_like(found.defects[0])])[None]
         new = (flat.zs, closest.residual, misses, found.defects.argmax(0)[None].astype(np.int32))
         closest = type(closest)(
             *(xp.where(short[0], a, b) for a, b in zip(new, closest, strict=True))
@@ -172,7 +171,7 @@ def _outcome(end: State, tol: Any, noisy: bool) -> Any:
     return flat._replace(
         zs=xp.where(short[:, None, None], np.nan, flat.zs),
         code=xp.where(short, TOLERANCE_NOT_MET, flat.code),
-        stats=flat.stats | {"num_steps": end.newton_steps, "error": found.errors},
+        stats=flat.stats | {"num_steps": end.newton_steps, "error": errors},
         closest=closest,
     )
 
