@@ -3,7 +3,6 @@
 import warnings
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
@@ -12,18 +11,22 @@ from jaxtyping import PRNGKeyArray, PyTree
 from .._inference.condition import posterior_of, report
 from .._staging.capture import Captured
 from .._staging.control import to_numpy
+from .._staging.kernel import large_program
 from .objective import Evaluation
 
 _MOST_CHECKED = 50  # parameters, past which the covariance waits until it is read
+_MOST_FORWARD = 8  # parameters, up to which forward mode is as fast, and compiles far sooner
 
 
-@eqx.filter_jit
+@large_program
 def _value_and_gradient(lay_out: Captured, params: PyTree, key: PRNGKeyArray, paths: int) -> Any:
     def loss(params: PyTree) -> Any:
         (_, _, _, failed, _, log_likelihood, _), doubts = posterior_of(lay_out(params), key, paths)
-        return -log_likelihood, (failed, doubts)
+        return -log_likelihood, (-log_likelihood, (failed, doubts))
 
-    return jax.value_and_grad(loss, has_aux=True)(params)
+    few = sum(x.size for x in jax.tree.leaves(params)) <= _MOST_FORWARD
+    gradient, out = (jax.jacfwd if few else jax.grad)(loss, has_aux=True)(params)
+    return out, gradient
 
 
 class Likelihood:

@@ -19,6 +19,7 @@ from .._problem import Problem
 from .._results import NOT_CONVERGED, SUCCESSFUL
 from .._solution import Solution
 from .._staging.control import is_traced
+from .._staging.kernel import large_program
 from .._steppers.base import AbstractStepper
 from .equations import parameters
 from .observations import Observations
@@ -104,7 +105,7 @@ def report(doubts: Doubts) -> None:
         warnings.warn(text, RuntimeWarning, stacklevel=3)
 
 
-@eqx.filter_jit
+@large_program
 def posterior_of(record: Record, key: PRNGKeyArray, paths: int) -> tuple[tuple[Any, ...], Doubts]:
     """The fields of a `Posterior` but the last, and why it may not be reliable."""
     drawn, searches = sample(record, key, paths=paths)

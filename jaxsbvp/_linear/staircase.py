@@ -32,22 +32,28 @@ def solve_staircase(
     """`joining(stages[j])` gives the rows in `u[j]` and `u[j + 1]`."""
     n, zero = first.shape[1] - 1, jnp.zeros_like(first[0, 0])
 
+    def widened(rows: Rows) -> Rows:
+        return jnp.concatenate([rows[:, :n], jnp.zeros_like(rows[:, :n]), rows[:, n:]], axis=1)
+
+    # The last rows are one more stage, filled up with zeros, so that the loop is compiled once.
+    closing = widened(jnp.concatenate([last, jnp.zeros_like(first)]))
+    stages = jax.tree.map(lambda x: jnp.concatenate([x, x[-1:]]), stages)
+    is_last = np.arange(len(jax.tree.leaves(stages)[0]))[::-1] == 0
+
     @jax.checkpoint
-    def advance(carry: tuple[Rows, Determinant], stage: Any) -> Any:
-        carried, determinant = carry
-        blank = jnp.zeros_like(carried[:, :n])
-        top = jnp.concatenate([carried[:, :n], blank, carried[:, n:]], axis=1)
-        rows, determinant = _eliminate(jnp.concatenate([top, joining(stage)]), n, determinant)
+    def advance(carry: tuple[Rows, Determinant], inputs: Any) -> Any:
+        (carried, determinant), (stage, is_last) = carry, inputs
+        rows = jnp.concatenate([widened(carried), jnp.where(is_last, closing, joining(stage))])
+        rows, determinant = _eliminate(rows, n, determinant)
         return (rows[n:, n:], determinant), rows[:n, n:]
 
     def retreat(u: Array, rows: Rows) -> tuple[Array, Array]:
         u = -(blocks.matvec(rows[:, :n], u) + rows[:, n])
         return u, u
 
-    (carried, determinant), kept = lax.scan(advance, (first, Determinant(zero, zero + 1)), stages)
-    rows, determinant = _eliminate(jnp.concatenate([carried, last]), n, determinant)
-    earlier = lax.scan(retreat, -rows[:, n], kept, reverse=True)[1]
-    return jnp.concatenate([earlier, -rows[None, :, n]]), determinant
+    initial = (first, Determinant(zero, zero + 1))
+    (_, determinant), kept = lax.scan(advance, initial, (stages, is_last))
+    return lax.scan(retreat, jnp.zeros_like(first[0, :n]), kept, reverse=True)[1], determinant
 
 
 def _eliminate(m: Rows, n: int, determinant: Determinant) -> tuple[Rows, Determinant]:

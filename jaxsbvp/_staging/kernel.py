@@ -21,7 +21,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
-from .control import is_traced
+from .control import is_traced, on_host
 from .program import ELEMENTWISE, inner_jaxprs
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -145,12 +145,18 @@ def bookkeeping(fn: Function) -> Function:
     return cast(Function, call)
 
 
-def quickly_compiled(fn: Function, **options: Any) -> Function:
+def quickly_compiled(fn: Function, jit: Any = jax.jit, **options: Any) -> Function:
     """`jit`, for calls from Python on a CPU: options that shorten the wait and cost no speed."""
     flags: dict[str, Any] = {"xla_backend_optimization_level": 1}
     if jax.__version_info__ < (0, 11):
         flags["xla_cpu_use_fusion_emitters"] = False
-    return cast(Function, jax.jit(fn, compiler_options=flags, **options))
+    return cast(Function, jit(fn, compiler_options=flags, **options))
+
+
+def large_program(fn: Function) -> Function:
+    """`filter_jit`, with those options wherever they can be given."""
+    quick, plain = quickly_compiled(fn, eqx.filter_jit), eqx.filter_jit(fn)
+    return cast(Function, lambda *args: (quick if on_host(args) else plain)(*args))
 
 
 _by_platform = Primitive("by_platform")
