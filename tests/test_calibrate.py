@@ -103,6 +103,7 @@ def test_recovers_the_ends_and_the_noise_of_the_unstable_problem():
     assert fit.stopped is None and not fit.failed.any()
 
 
+@pytest.mark.slow
 def test_recovers_the_target_of_a_linked_asset_on_fresh_paths():
     example = examples.linked_asset(target=1.2)
     paths = example.sample(DATA_KEY, 16, 400)
@@ -143,6 +144,7 @@ def test_losses_match_their_definitions_and_leave_out_failed_paths():
     close(sbvp.EnergyLoss(TIMES, data)(solutions), energy, 1e-12)
 
 
+@pytest.mark.slow
 def test_energy_distance_fits_data_with_gaps():
     fit = fit_shifted(
         sbvp.EnergyLoss(TIMES, shifted_data(DATA_KEY, 400)),
@@ -222,6 +224,7 @@ def test_bad_data_is_refused():
         fit_shifted(sbvp.EnergyLoss(TIMES, np.ones((10, 3, 2))))
 
 
+@pytest.mark.slow
 def test_a_component_without_noise_does_not_take_all_the_weight():
     def model(p):
         return sbvp.Problem(

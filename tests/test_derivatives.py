@@ -17,7 +17,8 @@ PATHS = sample(TS, 5)
 
 def check_gradient(loss, inputs):
     """Along a random direction in each leaf."""
-    evaluate = jax.jit(jax.value_and_grad(loss))
+    # As NumPy arrays, or a weak type would compile it all a second time.
+    evaluate, inputs = jax.jit(jax.value_and_grad(loss)), jax.tree.map(np.asarray, inputs)
     leaves, structure = jax.tree.flatten(inputs)
     gradients, rng = jax.tree.leaves(evaluate(inputs)[1]), np.random.default_rng(0)
     for i, gradient in enumerate(gradients):
@@ -47,7 +48,10 @@ BOUNDARIES = {
 }
 
 
-@pytest.mark.parametrize("kind", BOUNDARIES)
+@pytest.mark.parametrize(
+    "kind",
+    [pytest.param(x, marks=() if x == "Integral" else pytest.mark.slow) for x in BOUNDARIES],
+)
 def test_gradient_for_each_kind_of_boundary(kind):
     def loss(inputs):
         c, k, dW = inputs
@@ -72,6 +76,7 @@ def test_gradient_for_each_kind_of_boundary(kind):
     check_gradient(loss, (jnp.array([0.7, 0.4]), jnp.array(3.0), PATHS.dW))
 
 
+@pytest.mark.slow
 def test_gradient_in_the_weights_of_a_module_and_the_grid():
     class Drift(eqx.Module):
         net: eqx.nn.MLP
@@ -173,6 +178,7 @@ def test_a_failed_path_leaves_the_gradient_alone(road):
     close(ravel_pytree(actual)[0], ravel_pytree(expected)[0], 1e-12)
 
 
+@pytest.mark.slow
 def test_a_failed_path_leaves_the_hessian_alone():
     def loss(b):
         batch = sbvp.solve_batch(

@@ -83,6 +83,7 @@ def test_unknown_drift_gives_the_bridge():
 
 
 @pytest.mark.parametrize("k", [60, 400])
+@pytest.mark.slow
 def test_screened_poisson_for_every_offset(k):
     # R3's variance is off by O((k h)^2), which at k h < 0.2 is well inside the sampling error.
     paths = sample(sbvp.grid(0, 1, 2048), 1000)
@@ -100,6 +101,7 @@ def test_screened_poisson_for_every_offset(k):
         assert not simple.success.any()
 
 
+@pytest.mark.slow
 def test_random_slab_conserves_energy_and_has_the_known_mean():
     example = examples.random_slab(k=3.0, s=2.0)
     close(example.law["mean_inverse_transmission"], 1.1239551, 1e-7)

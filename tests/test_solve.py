@@ -66,6 +66,7 @@ def test_a_path_does_not_depend_on_its_batch():
     assert alone.stats["num_steps"] == batch.stats["num_steps"][299]
 
 
+@pytest.mark.slow
 def test_the_chunk_size_changes_nothing():
     example = examples.troesch(5)
     waited, packed = (run(example, PATHS, chunk_size=size) for size in (None, 16))
