@@ -16,7 +16,7 @@ from jaxsbvp._shooting.chunks import lanes_last, paths_first
 from jaxsbvp._staging.scalars import entrywise
 from jaxsbvp._staging.settle import settled
 from jaxsbvp._staging.sharing import sharing
-from jaxsbvp._staging.trigonometry import sine_and_cosine
+from jaxsbvp._staging.trigonometry import cosine, sine
 
 TS = sbvp.grid(0, 1, 100)
 START = sbvp.TwoPoint(lambda a, b, _: a - 1)
@@ -138,14 +138,11 @@ def test_a_dense_solve_pivots_whatever_the_units(d):
 
 def test_the_vectorised_sine_and_cosine_are_right_to_rounding():
     x = np.random.default_rng(0).normal(size=(6, 2000)) * 10.0 ** np.array([[-9, -1, 0, 1, 3, 6]]).T
-    close(
-        jax.jit(sine_and_cosine)(np.r_[x.ravel(), np.pi, 0])[0],
-        np.sin(np.r_[x.ravel(), np.pi, 0]),
-        0,
-        rtol=1e-15,
-    )
-    close(jax.jit(sine_and_cosine)(x)[1], np.cos(x), 0, rtol=1e-15)
-    assert np.isnan(sine_and_cosine(jnp.array([np.inf, np.nan]))).all()
+    x = np.r_[x.ravel(), np.pi / 2 * np.arange(-4, 5)]
+    for ours, exact, slope in ((sine, np.sin, np.cos(x)), (cosine, np.cos, -np.sin(x))):
+        close(jax.jit(ours)(x), exact(x), 0, rtol=1e-15)
+        close(jax.vmap(jax.grad(ours))(x), slope, 0, rtol=1e-15)
+        assert ours(0.0) == exact(0.0) and np.isnan(ours(jnp.array([np.inf, np.nan]))).all()
 
 
 @pytest.mark.parametrize(

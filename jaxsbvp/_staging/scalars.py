@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .program import ARRANGEMENTS, ELEMENTWISE, Instruction, Program
-from .trigonometry import sine_and_cosine
+from .trigonometry import cosine, sine
 
 _VECTOR = 16  # the most entries worth computing one by one
 _MATRIX = 128  # and worth arranging, or multiplying within a product
@@ -98,9 +98,7 @@ class _Memory:
             return ARRANGEMENTS[name](*operands, **params)
         if name in ELEMENTWISE and math.prod(shape) <= _VECTOR:
             if name in ("sin", "cos") and dtype == np.float64 and self.program.sources[inputs[0]]:
-                return _objects(
-                    [sine_and_cosine(x)[name == "cos"] for x in next(operands).flat], shape
-                )
+                return _objects(map(sine if name == "sin" else cosine, next(operands).flat), shape)
             columns = (np.broadcast_to(x, shape).flat for x in operands)
             return _objects([_apply(instruction, *x) for x in zip(*columns, strict=True)], shape)
         if name in _FOLDS and split and self.size(inputs[0]):

@@ -1,6 +1,7 @@
 """A sine and cosine that vectorise. In float64, XLA calls the C library for each number."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,36 +10,40 @@ from jaxtyping import Array
 # pi / 2 in three parts. The first two are short, so their products with an integer are exact.
 _HIGH = math.ldexp(round(math.ldexp(math.pi / 2, 29)), -29)
 _PARTS = (_HIGH, math.pi / 2 - _HIGH, math.cos(math.pi / 2))
+# Taylor's series of (sin(x) - x) / x**3 in x**2, to rounding within a quarter turn.
+_SERIES = [(-1) ** (n // 2) / math.factorial(n) for n in range(3, 23, 2)]
 
 
-def _series(square: Array, first: int) -> Array:
-    """Taylor's, from the power `first` and divided by it, to rounding within a quarter turn."""
-    powers = range(first + 14, first - 1, -2)
-    highest, *rest = ((-1) ** (n // 2) / math.factorial(n) for n in powers)
-    total = jnp.full_like(square, highest)
-    for coefficient in rest:
-        total = total * square + coefficient
-    return total
+def _polynomial(terms: list[Any], x: Array) -> Array:
+    """By Estrin's scheme, in which, unlike Horner's, an operation seldom waits for the last."""
+    pairs = [terms[i] + terms[i + 1] * x for i in range(0, len(terms) - 1, 2)]
+    pairs += terms[2 * len(pairs) :]
+    return pairs[0] if len(pairs) == 1 else _polynomial(pairs, x * x)
+
+
+def _wave(x: Array, quarters: int) -> Array:
+    """`sin(x + quarters * pi / 2)`, from its nearest zero.
+
+    Within a few units of rounding up to 1e7, and beyond it within the rounding of `x`.
+    """
+    halves, rest = jnp.round(x * (1 / math.pi) + quarters / 2), x
+    for part in _PARTS:
+        rest = rest - (2 * halves - quarters) * part
+    rest = jnp.clip(rest, -1.6, 1.6)
+    square = rest * rest
+    value = jnp.clip(rest + rest * square * _polynomial(_SERIES, square), -1, 1)
+    return jnp.where(halves == 2 * jnp.floor(halves / 2), value, -value)
 
 
 @jax.custom_jvp
-def sine_and_cosine(x: Array) -> tuple[Array, Array]:
-    """Within a unit or two of rounding up to 1e7, and beyond it within the rounding of `x`."""
-    turns, rest = jnp.round(x * (2 / math.pi)), x
-    for part in _PARTS:
-        rest = rest - turns * part
-    rest = jax.lax.optimization_barrier(jnp.clip(rest, -1, 1))
-    square, quadrant = rest * rest, turns - 4 * jnp.floor(turns / 4)
-    sine, cosine = rest + rest * square * _series(square, 3), 1 + square * _series(square, 2)
-    odd = (quadrant == 1) | (quadrant == 3)
-    sine, cosine = jnp.where(odd, cosine, sine), jnp.where(odd, -sine, cosine)
-    sign = jnp.where(quadrant >= 2, -1.0, 1.0)
-    return jax.lax.optimization_barrier((sign * sine, sign * cosine))
+def sine(x: Array) -> Array:
+    return _wave(x, 0)
 
 
-@sine_and_cosine.defjvp
-def _(
-    primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    sine, cosine = sine_and_cosine(*primals)
-    return (sine, cosine), (cosine * tangents[0], -sine * tangents[0])
+@jax.custom_jvp
+def cosine(x: Array) -> Array:
+    return jnp.where(jnp.abs(x) < 1e-8, 1, _wave(x, 1))  # exact, so that a rest state stays one
+
+
+sine.defjvps(lambda dot, _, x: cosine(x) * dot)
+cosine.defjvps(lambda dot, _, x: -sine(x) * dot)
