@@ -28,7 +28,7 @@ class Search(NamedTuple):
     iterations: Array
     converged: Array
     reachable: Array  # whether any noise can produce the observations
-    rivalled: Array  # whether another, distant path explains them about as well
+    rivalled: Array  # whether another kind of path explains them about as well
 
 
 def linearise(wrap: Wrap, record: Record, stretch: Stretch, x: Array, steps: Array) -> Reference:
@@ -123,7 +123,10 @@ def search(wrap: Wrap, record: Record, stretch: Stretch) -> Search:
     )
     apart = jnp.sum((steps - steps[..., best, None]) ** 2, (0, 1, 2))
     apart += jnp.sum(equations.prior_rows(record) * (x[0] - x[0, :, best, None]) ** 2, 0)
-    rivalled = jnp.any(near & (apart > 1) & (mass > mass[best] - 4))
+    # Searches that have converged tell apart even two close modes, such as the roots of x^2 = 0.01.
+    normals = steps[..., 0].size + record.priors
+    doubt = jnp.minimum(1, normals * (100 * jnp.maximum(size + size[best], small)) ** 2)
+    rivalled = jnp.any(near & (apart > doubt) & (mass > mass[best] - 4))
     reachable = jnp.isfinite(size).any() | ~evaluated.any()
     return Search(
         x[..., best, None],
