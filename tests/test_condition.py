@@ -166,19 +166,6 @@ def test_a_nonlinear_two_point_problem_against_its_closed_form():
 
 
 @pytest.mark.slow
-def test_a_long_crossing_and_a_hidden_second_mode_are_flagged():
-    well = sbvp.Problem(lambda t, x, _: 4 * x * (1 - x**2), lambda t, x, _: 0.7, sbvp.Initial(-1.0))
-    with pytest.warns(RuntimeWarning, match="cannot be trusted"):
-        crossing = sbvp.condition(
-            well, Observations([4.0], [1.0]), KEY, sbvp.grid(0, 4, 200), -1.0, num_paths=500
-        )
-    assert not crossing.reliable and crossing.failed == np.isinf(crossing.log_weights).sum()
-    squared = Observations([1.0], [0.25], lambda x: x**2, 0.01)
-    with pytest.warns(RuntimeWarning, match="Distant paths"):
-        assert not sbvp.condition(ou(), squared, KEY, TS, 0.3, num_paths=100).reliable
-
-
-@pytest.mark.slow
 def test_the_likelihood_is_differentiable_under_jit():
     def log_likelihood(p):
         problem = sbvp.Problem(

@@ -1,6 +1,7 @@
 """The entry point: sample each stretch of the record, and put the paths together."""
 
 import dataclasses
+import operator
 import warnings
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .._arrays import whole_number
@@ -18,15 +20,16 @@ from .._paths import Flat, to_solution
 from .._problem import Problem
 from .._results import NOT_CONVERGED, SUCCESSFUL
 from .._solution import Solution
-from .._staging.control import is_traced
+from .._staging.control import is_traced, to_numpy
 from .._staging.kernel import large_program
 from .._steppers.base import AbstractStepper
+from . import annealing
 from .equations import parameters
 from .observations import Observations
 from .posterior import Posterior
 from .record import Record, lay_out
 from .sampler import Sample, sample
-from .weights import summarise
+from .weights import Summary, summarise, systematic
 
 _MOST_FAILED = 0.01  # a share of the paths
 
@@ -41,7 +44,7 @@ class Doubts(NamedTuple):
 
 _ADVICE = {
     "unconverged": "The likeliest path was not found: try a nearer guess, or a finer grid.",
-    "rivalled": "Distant paths explain the data about equally well, and only one kind was sampled.",
+    "rivalled": "Several kinds of path explain the data, and only one was sampled.",
     "failures": "Too many paths failed, or had several solutions: try a finer grid, or `bounds`.",
     "heavy": "A few paths carry most of the weight: try more paths, or a shorter record.",
 }
@@ -62,11 +65,13 @@ def condition(
 
     The noise of each path is pushed just enough to meet the data, and the path is weighted for
     that. On a linear problem the weights are equal and the likelihood is exact. It works under
-    `jit` and derivatives. The arguments not listed here are those of `solve`.
+    `jit` and derivatives. Outside them, an initial value problem whose weights cannot be trusted is
+    sampled again by annealing. The arguments not listed here are those of `solve`.
 
     Args:
         observations: What was measured.
-        key: A JAX random key. With the same one, the likelihood is smooth in the parameters.
+        key: A JAX random key. With the same one, the likelihood is smooth in the parameters,
+            unless it is `annealed`.
         ts: The grid, to which the observation times are added. It must not be traced.
         guess: Where the search for the most likely path starts, once bent to meet the data.
         args: As for `solve`. `Normal` leaves are priors.
@@ -81,12 +86,14 @@ def condition(
     record = lay_out(
         problem, observations, as_grid(ts), guess, args, Method.of(stepper, None, None)
     )
-    parts, doubts = posterior_of(record, key, paths)
+    first = _draw(record, key, paths)
+    mended = _mend(record, key, *first)
+    parts, doubts = _assemble(record, key, *(mended or first))
     report(doubts)
     # A function is no array, so `jit` could not return it as a leaf.
     observe = observations.observe and jax.tree_util.Partial(observations.observe)
     data = eqx.tree_at(lambda x: x.observe, observations, observe, is_leaf=lambda x: x is None)
-    return Posterior(*parts, observations=data)
+    return Posterior(*parts, observations=data, annealed=np.asarray(mended is not None))
 
 
 def report(doubts: Doubts) -> None:
@@ -105,48 +112,65 @@ def report(doubts: Doubts) -> None:
         warnings.warn(text, RuntimeWarning, stacklevel=3)
 
 
-@large_program
 def posterior_of(record: Record, key: PRNGKeyArray, paths: int) -> tuple[tuple[Any, ...], Doubts]:
-    """The fields of a `Posterior` but the last, and why it may not be reliable."""
-    drawn, searches = sample(record, key, paths=paths)
-    summary, log_weights = jax.vmap(summarise)(drawn.log_weights, drawn.solved), None
-    lost = jnp.sum(~drawn.solved, axis=1)
-    doubts = Doubts(
-        ~searches.reachable.all(),
-        ~searches.converged.all(),
-        searches.rivalled.any(),
-        jnp.sum(lost + drawn.folded.sum(1)) > _MOST_FAILED * paths * len(lost) ** 0.5,
-        summary.heavy.any(),
-    )
-    if len(lost) == 1:
+    """The fields of a `Posterior` up to the likelihood's, and why they may not be reliable."""
+    return _assemble(record, key, *_draw(record, key, paths))
+
+
+@large_program
+def _draw(record: Record, key: PRNGKeyArray, paths: int) -> tuple[Sample, Summary, Doubts]:
+    """For each stretch. Its `failures` are a share of the paths."""
+    drawn, found = sample(record, key, paths=paths)
+    summary = jax.vmap(summarise)(drawn.log_weights, drawn.solved)
+    failures = jnp.mean(~drawn.solved | drawn.folded, axis=1)
+    doubts = Doubts(~found.reachable, ~found.converged, found.rivalled, failures, summary.heavy)
+    return drawn, summary, doubts
+
+
+def _too_many(failures: Any) -> Any:
+    return failures.sum() > _MOST_FAILED * len(failures) ** 0.5
+
+
+def _mend(record: Record, key: PRNGKeyArray, *first: Any) -> tuple[Sample, Summary, Doubts] | None:
+    """Draw each doubtful stretch again by annealing, if that settles every doubt."""
+    if is_traced((record, key, first)) or not record.initial_value:
+        return None
+    drawn, summary, doubts = to_numpy(first)
+    failing = _too_many(doubts.failures) & (doubts.failures > _MOST_FAILED / len(drawn.ys) ** 0.5)
+    numbers = np.flatnonzero(doubts.unconverged | doubts.rivalled | doubts.heavy | failing)
+    if doubts.unreachable.any() or not (len(numbers) and annealing.affordable(record, numbers)):
+        return None
+    drawn, summary, doubts = jax.tree.map(np.array, first)
+    for k in numbers.tolist():
+        # The keys up to the number of stretches are taken.
+        own = jr.fold_in(key, len(drawn.ys) + 1 + k)
+        new = annealing.anneal(record, k, own, jax.tree.map(operator.itemgetter(k), drawn))
+        if new is None:
+            return None
+        old = jax.tree.leaves((drawn, summary, doubts))
+        for array, row in zip(old, jax.tree.leaves((new, [0] * len(doubts))), strict=True):
+            array[k] = row
+    return drawn, summary, doubts
+
+
+@large_program
+def _assemble(
+    record: Record, key: PRNGKeyArray, drawn: Sample, summary: Summary, each: Doubts
+) -> tuple[tuple[Any, ...], Doubts]:
+    stretches, paths = drawn.solved.shape
+    doubts = Doubts(*(x.any() for x in each))._replace(failures=_too_many(each.failures))
+    if stretches == 1:
         log_weights = summary.log_weights[0]
     else:  # each stretch is resampled by its own weights, since their product would degenerate
-        keys = jr.split(jr.fold_in(key, len(lost)), len(lost))
-        rows = jax.vmap(_systematic)(keys, jax.lax.stop_gradient(summary.log_weights))
+        keys = jr.split(jr.fold_in(key, stretches), stretches)
+        rows = jax.vmap(lambda key, x: systematic(key, x, paths))(keys, summary.log_weights)
         drawn = jax.tree.map(lambda x: jax.vmap(lambda x, rows: x[rows])(x, rows), drawn)
-        log_weights = jnp.where(drawn.solved.all(0), -jnp.log(paths), -jnp.inf).astype(
-            summary.ess.dtype
-        )
+        log_weights = jnp.where(drawn.solved.all(0), -jnp.log(paths), -jnp.inf)
+        log_weights = log_weights.astype(summary.ess.dtype)
     solutions = _solutions(record, drawn)
-    reliable, stderr = ~jnp.stack(doubts).any(), jnp.sqrt(summary.variance.sum())
-    failed = jnp.sum(~solutions.success)
-    return (
-        solutions,
-        log_weights,
-        summary.ess.min(),
-        failed,
-        reliable,
-        summary.log_mean.sum(),
-        stderr,
-    ), doubts
-
-
-def _systematic(key: PRNGKeyArray, log_weights: Array) -> Array:
-    """Rows in proportion to their weights, in random order. Equal weights keep every row."""
-    (shift, order), count = jr.split(key), len(log_weights)
-    shares = jnp.cumsum(jnp.exp(log_weights))
-    places = (jnp.arange(count) + jr.uniform(shift)) / count * shares[-1]
-    return jr.permutation(order, jnp.minimum(jnp.searchsorted(shares, places), count - 1))
+    reliable, failed = ~jnp.stack(doubts).any(), jnp.sum(~solutions.success)
+    likelihood = summary.log_mean.sum(), jnp.sqrt(summary.variance.sum())
+    return (solutions, log_weights, summary.ess.min(), failed, reliable, *likelihood), doubts
 
 
 def _solutions(record: Record, drawn: Sample) -> Solution:

@@ -27,6 +27,8 @@ class Posterior(eqx.Module):
         log_likelihood: The log density of the observed values, in the discretised model.
         log_likelihood_stderr: Its sampling error.
         observations: What was conditioned on.
+        annealed: Whether annealing was needed. If so, the same call is not reliable under `jit` or
+            a derivative, nor in `calibrate`.
     """
 
     solutions: Solution
@@ -37,6 +39,7 @@ class Posterior(eqx.Module):
     log_likelihood: Float[Array, ""]
     log_likelihood_stderr: Float[Array, ""]
     observations: Observations
+    annealed: Bool[ArrayLike, ""]
 
     @property
     def mean(self) -> PyTree:
@@ -88,9 +91,9 @@ class Posterior(eqx.Module):
     def __repr__(self) -> str:
         if not eqx.is_array(self.ess) or concrete(self.ess) is None or self.ess.ndim:
             return eqx.tree_pformat(self)
+        verdict = "reliable" if self.reliable else "NOT reliable"
         return (
-            f"Posterior: {'reliable' if self.reliable else 'NOT reliable'}, {self.ess:,.0f} "
-            "effective "
-            f"paths of {len(self.log_weights):,}, {self.failed} failed.\n"
+            f"Posterior: {verdict}{' by annealing' if self.annealed else ''}, {self.ess:,.0f} "
+            f"effective paths of {len(self.log_weights):,}, {self.failed} failed.\n"
             f"  log-likelihood {self.log_likelihood:.6g} +- {self.log_likelihood_stderr:.2g}"
         )

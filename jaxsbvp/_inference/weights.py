@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import jax.random as jr
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 
 class Summary(NamedTuple):
@@ -49,3 +50,10 @@ def tail_index(weights: Float[Array, " paths"]) -> Array:
     shapes = jnp.log1p(-rates[:, None] * tail[None]).mean(1)
     rate = jnp.sum(rates * jax.nn.softmax(size * (jnp.log(-rates / shapes) - shapes - 1)))
     return (size * jnp.log1p(-rate * tail).mean() + 5) / (size + 10)
+
+
+def systematic(key: PRNGKeyArray, log_weights: ArrayLike, count: int) -> Array:
+    """Rows in proportion to their weights, in random order. Equal weights keep every row."""
+    (shift, order), shares = jr.split(key), jnp.cumsum(jnp.exp(jax.lax.stop_gradient(log_weights)))
+    places = (jnp.arange(count) + jr.uniform(shift)) / count * shares[-1]
+    return jr.permutation(order, jnp.minimum(jnp.searchsorted(shares, places), len(shares) - 1))
