@@ -74,6 +74,27 @@ def test_a_jump_and_a_kink_are_found_even_where_no_stage_looks(at):
         close(np.asarray(solution.ys)[:, 1], ((t - at) * abs(t - at) + at**2) / 2, 2.5 * tol)
 
 
+def pulse_rates(t, y, where):
+    """A box, a bump and a tent, each of area 1 and all but zero outside `centre +- 5 width`."""
+    u = (t - where[0]) / where[1]
+    shapes = [(u > -0.5) & (u < 0.5), jnp.exp(-(u**2)) / np.pi**0.5, jnp.maximum(1 - abs(u), 0)]
+    return 1 + where[2:] @ jnp.array(shapes) / where[1]
+
+
+@pytest.mark.parametrize("noise", [None, pytest.param(0.3, marks=pytest.mark.slow)])
+def test_a_pulse_between_the_stages_is_found(noise):
+    problem = sbvp.Problem(pulse_rates, noise and (lambda t, y, _: noise), sbvp.Initial(0.0))
+    rng, tol = np.random.default_rng(0), 1e-3 if noise else 1e-7
+    path = sbvp.BrownianPath.sample(KEY, sbvp.grid(0, 1, 8), 1) if noise else (0, 1)
+    for centre in (0.5, 0.5 + 1e-6, 0.0, 1.0, *rng.uniform(0.1, 0.9, 6)):
+        for shape in np.eye(3):
+            where = np.r_[centre, 10 ** rng.uniform(-6, -2), shape]
+            solution = sbvp.solve(problem, path, 0.0, where, tol=tol, key=BRIDGES)
+            exact = 1.5 if centre in (0, 1) else 2
+            exact += noise * np.sum(np.asarray(solution.path.dW)) if noise else 0
+            close(np.asarray(solution.ys)[-1], exact, 2 * tol * (3 if noise else 10))
+
+
 @pytest.mark.parametrize("start", [0.0, 1e-6])
 def test_a_singular_end(start):
     solution = sbvp.solve(

@@ -105,6 +105,12 @@ class Model:
         ]
         return found if self.bounds is None else [*found, self.confine(z) == z]
 
+    def landmarks(self, t: Array, z: State, own: Own) -> list[Array]:
+        """Values that change wherever the drift may have a narrow feature."""
+        inputs = (t, *self._inputs(self.confine(z), own))
+        functions = (self.callbacks.drift, self.callbacks.density)
+        return [x for fn in functions for x in (*fn.branches(*inputs), *fn.signs(*inputs))]
+
     def step(
         self,
         stepper: AbstractStepper,

@@ -17,12 +17,13 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._bridge import bisect
 from .._brownian import map_keys
+from .._flatten.layout import TIME
 from .._shooting.chunks import even_lanes, lanes_last, most_lanes, padded, paths_first
 from .._shooting.system import Paths, System
 from .._shooting.tangent import Solved, solve_linearised
 from .._staging.control import namespace, to_numpy
 from .estimate import Estimate, Round, can_split, sizes_of
-from .steps import stepped
+from .steps import probe, stepped
 
 _POOLED = 8
 _TRIAL_STREAM = 2**31
@@ -83,4 +84,8 @@ def _defects(system: System, keys: PRNGKeyArray, paths: Paths, zs: Array) -> Arr
 
     both = (jnp.arange(2, dtype=hs.dtype), jax.tree.map(lambda *x: jnp.stack(x), *halves))
     ends = jax.lax.scan(half_step, zs[:, :-1], both)[0]
+    model: Any = system.equation
+    if model.callbacks.drift.reads(TIME):
+        straight = (zs[:, :-1], (zs[:, :-1] + zs[:, 1:]) / 2, zs[:, 1:])
+        ends += probe(model, system.steps, system.ts, straight, paths.own).hidden
     return jnp.where((hs > 0)[None, :, None], ends - zs[:, 1:], 0)

@@ -74,7 +74,7 @@ def estimate(this: Round, old: Memory, tol: Any, least: Any, order: int) -> Esti
 
 
 def _local_errors(this: Round, least: Any) -> tuple[Any, Any, Any, Any]:
-    """By step and for the worst path: the defects, what a switch may hide, and the stiffness."""
+    """By step and for the worst path: the defects, what the stages may miss, and the stiffness."""
     xp, (setup, grid, own, flat, solved) = namespace(this.flat), this
     ts, hs, start, end = grid.ts[:-1], xp.diff(grid.ts), flat.zs[:, :-1], flat.zs[:, 1:]
 
@@ -82,18 +82,18 @@ def _local_errors(this: Round, least: Any) -> tuple[Any, Any, Any, Any]:
         return to_numpy(stepped(setup.system, grid.steps, ts, hs / 2, zs, grid.increments, own))
 
     middle = half_step(ts, start)
-    found = to_numpy(probe(setup.model, grid.steps, ts, hs, (start, middle, end), own))
+    found = to_numpy(probe(setup.model, grid.steps, grid.ts, (start, middle, end), own))
     counted = solved[:, None] & grid.used[None]
     rounding = xp.where(xp.isfinite(found.rounding), found.rounding, 0).sum(1, keepdims=True)
     sizes = sizes_of(flat.zs, rounding, least)
 
-    def worst(x: Any, where: Any = counted) -> Any:
+    def worst(x: Any) -> Any:
         x = xp.where(xp.isfinite(x), x, 1)
-        return xp.where(where.reshape(where.shape + (1,) * (x.ndim - 2)), x, 0).max(0)
+        return xp.where(counted.reshape(counted.shape + (1,) * (x.ndim - 2)), x, 0).max(0)
 
     defects = worst(xp.abs(half_step(ts + hs / 2, middle) - end) / sizes)
-    bends = worst(found.bend / sizes, counted & found.switches)
-    return xp.maximum(defects, bends), bends.max(1), worst(found.stiffness), sizes
+    hidden = worst(found.hidden / sizes)
+    return xp.maximum(defects, hidden), hidden.max(1), worst(found.stiffness), sizes
 
 
 def _counts(grid: Grid, excess: Any, hidden: Any, stiffness: Any, order: int) -> Any:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._flatten.model import Model
 from .._levy import Increment
@@ -14,6 +14,7 @@ from .._linear.blocks import at, put
 from .._linear.lockstep import batch_max
 from .._shooting.system import Own, System
 from .._staging.kernel import fold, kernel
+from .pulses import missed
 
 States = Float[Array, "paths steps d"]
 
@@ -50,28 +51,30 @@ def stepped(
 class Probe(NamedTuple):
     stiffness: Float[Array, "paths steps"]  # the step times the fastest rate
     rounding: States  # what rounding the state does to the step, in units of rounding
-    switches: Bool[Array, "paths steps"]  # whether the drift takes another branch within it
-    bend: States  # a bound on what that can do to the step
+    hidden: States  # a bound on what a jump, a kink or a pulse between the stages does to it
 
 
 @kernel
 def probe(
-    model: Model, count: Array, ts: Array, hs: Array, ys: tuple[States, States, States], own: Own
+    model: Model, count: Array, ts: Array, ys: tuple[States, States, States], own: Own
 ) -> Probe:
-    """`ys` are the states at the start, the middle and the end of each step."""
+    """`ys` are the states at the start, the middle and the end of each step of the grid `ts`."""
+    span = jnp.stack([ts[0], ts[-1]])
 
     def one(t: Array, h: Array, start: Array, middle: Array, end: Array, own: Own) -> Probe:
         jacobian = h * jax.jacfwd(model.drift, 1)(t + h / 2, middle, own)
         stiffness = blocks.growth(jacobian)
         rounding = blocks.matvec(jnp.abs(jacobian), jnp.abs(middle)) / (1 + stiffness)
+        pulse = missed(model, span, t, h, start, end, own) / (1 + stiffness)
         times = model.within(t + h * jnp.arange(3, dtype=h.dtype) / 2, t, h)
         states = jnp.stack([start, middle, end])
         branches = jax.vmap(model.branches, (0, 0, None))(times, states, own)
         if not branches:
-            return Probe(stiffness, rounding, jnp.array(False), jnp.zeros_like(start))
+            return Probe(stiffness, rounding, pulse)
         switches = jnp.stack([jnp.any(x != x[:1]) for x in branches]).any()
         rates = jax.vmap(model.drift, (0, 0, None))(times, states, own)
         bend = h * jnp.abs(rates[0] - 2 * rates[1] + rates[2]) / (1 + stiffness)
-        return Probe(stiffness, rounding, switches, jnp.where(jnp.isfinite(bend), bend, 0))
+        bend = jnp.where(switches & jnp.isfinite(bend), bend, 0)
+        return Probe(stiffness, rounding, jnp.maximum(bend, pulse))
 
-    return _each(one, count, (ts, hs), ys, own)
+    return _each(one, count, (ts[:-1], jnp.diff(ts)), ys, own)

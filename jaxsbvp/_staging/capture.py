@@ -55,6 +55,15 @@ class Captured:
                 found += _branches(instruction.primitive.name, inputs, outputs)
         return found
 
+    def signs(self, *args: PyTree) -> list[Array]:
+        """Of the first argument, and of each sum or difference that reads it and not the second."""
+        if not self.reads(0):
+            return []
+        memory, program = self._run(args), self.code.program
+        sums = [x.outputs[0] for x in program.instructions if x.primitive.name in ("add", "sub")]
+        places = [program.arguments[0], *(i for i in sums if program.sources[i] & 0b11 == 1)]
+        return [jnp.sign(memory[i]) for i in places if program.types[i][1].kind == "f"]
+
     def _run(self, args: PyTree) -> dict[int, Any]:
         program = self.code.program
         memory: dict[int, Any] = dict(program.known)
