@@ -85,3 +85,11 @@ def test_both_roots_of_a_square_are_found(root):
 def test_under_jit_both_roots_are_flagged():
     verdict = jax.jit(lambda value: squared(value).reliable)
     assert not verdict(jnp.array(1.0)) and not verdict(jnp.array(1e-3))
+
+
+def test_both_roots_are_flagged_with_conditions_at_two_points():
+    ends = sbvp.TwoPoint(lambda a, b, _: a + b)
+    problem = sbvp.Problem(lambda t, x, _: 0 * x, lambda t, x, _: 1.0, ends)
+    data, ts = Observations([0.5], [0.25], jnp.square), np.linspace(0, 1, 11)
+    with pytest.warns(RuntimeWarning, match="Several kinds of path"):
+        assert not sbvp.condition(problem, data, KEY, ts, 0.3, num_paths=50).reliable

@@ -18,6 +18,7 @@ from .record import Record, Stretch
 Wrap = Callable[[Callable], Callable]  # `fused` for speed, or the identity to be differentiated
 
 _STARTS = 8
+_FAR = np.isin(np.arange(_STARTS), [1, 2, 3, 4])  # the starts that are always far from the guess
 _MOST_ITERATIONS = 150
 
 
@@ -118,9 +119,11 @@ def search(wrap: Wrap, record: Record, stretch: Stretch) -> Search:
     mass += _log_jacobian(wrap, record, stretch, x, steps)
     near = (size < 1e-2) & jnp.isfinite(mass)
     # The first start keeps a tie, so that the choice does not flicker as parameters change.
-    best = jnp.argmax(
-        jnp.where(near, mass + 0.1 * (size <= small) + 0.1 * (np.arange(_STARTS) == 0), -jnp.inf)
-    )
+    score = mass + 0.1 * (size <= small) + 0.1 * (np.arange(_STARTS) == 0)
+    # With conditions beyond the start, a far start may find another solution of the problem
+    # itself, among which it is for the guess to choose. So it can only be a rival.
+    eligible = near & (record.initial_value | ~_FAR)
+    best = jnp.argmax(jnp.where(eligible, score, -jnp.inf))
     apart = jnp.sum((steps - steps[..., best, None]) ** 2, (0, 1, 2))
     apart += jnp.sum(equations.prior_rows(record) * (x[0] - x[0, :, best, None]) ** 2, 0)
     # Searches that have converged tell apart even two close modes, such as the roots of x^2 = 0.01.
@@ -156,9 +159,7 @@ def _starts(record: Record, stretch: Stretch) -> Array:
     ] * (lanes - 1)
     waves = (np.cos(phases) * (lanes > 0) * (-1) ** lanes).astype(guess.dtype)
     size = jnp.abs(guess).max(0, keepdims=True)
-    # With conditions beyond the start, other starts would find other solutions of the problem
-    # itself, among which it is for the guess to choose.
-    reach = 2.5 if record.initial_value else 0.1
+    reach = np.where(record.initial_value | _FAR, 2.5, 0.1).astype(guess.dtype)[None, None]
     x = guess + reach * jnp.where(size > 0, size, 0.4) * waves
 
     def bend(_: Any, x: Array) -> Array:
