@@ -158,6 +158,16 @@ def test_grids_that_are_unstable_are_dropped():
 
 
 @pytest.mark.slow
+def test_a_forcing_that_the_first_grids_alias_is_seen():
+    forced = sbvp.Problem(
+        lambda t, x, _: jnp.cos(32 * np.pi * t) ** 2, lambda t, x, _: 0.1, sbvp.Initial(0.0)
+    )
+    options = {"observe": lambda s: s.ys[-1], "tol": 1e-2}
+    result = sbvp.expectation(forced, KEY, sbvp.grid(0, 1, 2), 0.0, **options)
+    assert result.success and abs(result.mean - 0.5) < 2e-2
+
+
+@pytest.mark.slow
 def test_paths_without_a_solution_are_not_averaged_in_silence():
     folded = sbvp.Problem(
         SHIFTED.drift, SHIFTED.diffusion, sbvp.TwoPoint(lambda a, b, c: a**2 + b - c)

@@ -15,6 +15,7 @@ from .._batch.job import Job, capture_observable
 from .._brownian import as_key
 from .._devices import Devices, mesh_over
 from .._draw import require_enough
+from .._flatten.layout import TIME
 from .._grid import as_grid
 from .._method import Method, set_up
 from .._problem import Problem
@@ -28,6 +29,7 @@ from .level import Level, level_key
 
 _MOST_DROPPED = 8
 _MOST_STEPS = 2**18
+_WITNESS_STEPS = 2**11
 # Shares of `tol`. Their squares leave room for the noise in both estimates.
 _BIAS, _STDERR = 0.55, 0.6
 
@@ -83,15 +85,28 @@ def expectation(
         )
     with progress_bar(progress, None, "path") as bar:
 
-        def new_level(halvings: int, coupled: bool = True) -> Level:
-            fine = job(halvings)._replace(key=level_key(key, halvings, coupled))
-            level = Level(fine, job(halvings - 1) if coupled else None, mesh)
+        def new_level(halvings: int, gap: int = 1) -> Level:
+            """Against the grid that is halved `gap` times less, or alone for 0."""
+            fine = job(halvings)._replace(key=level_key(key, halvings, gap > 0))
+            level = Level(fine, job(halvings - gap) if gap else None, mesh)
             level.double(bar.update)
             return level
 
         first, levels = _first_levels(new_level, budget)
+        timed = any(fn and fn.reads(TIME) for fn in job(0).setup.model.callbacks[:3])
+
+        @functools.cache
+        def witnessed(count: int) -> Any:
+            """Coarse grids may all alias a forcing, and so agree. A far finer one tells."""
+            gap = (_WITNESS_STEPS // levels[-1].steps).bit_length() - 1
+            if not timed or gap < 1:
+                return 0
+            return _proven_bias(new_level(first + count - 1 + gap, gap), levels[-1], bar.update)
+
         while True:
             bias, stderr = _bias(levels), np.sqrt(sum(x.variance for x in levels))
+            if np.hypot(bias, stderr).max() <= tol:
+                bias = np.maximum(bias, witnessed(len(levels)))
             bar.set_postfix(error=f"{np.hypot(bias, stderr).max():.2g}", steps=levels[-1].steps)
             level, left = _next_task(levels, bias, stderr, tol), budget - _spent(levels)
             if level is None and bias.max() <= _BIAS * tol or _lost(levels) > 0.25:
@@ -122,7 +137,7 @@ def _first_levels(new_level: Callable[..., Level], budget: float) -> tuple[int, 
         ):
             break
         first, pair, following = first + 1, following, new_level(first + 3)
-    return first, [new_level(first, coupled=False), pair, following]
+    return first, [new_level(first, gap=0), pair, following]
 
 
 def _spent(levels: list[Level]) -> float:
@@ -148,6 +163,14 @@ def _bias(levels: list[Level]) -> np.ndarray:
     ratio = np.clip(np.nan_to_num(ratio, nan=1), 0.5, 0.72)
     # The last may be small by chance, or because the corrections change sign there.
     return np.maximum(means[-1], ratio * means[-2]) * ratio / (1 - ratio)
+
+
+def _proven_bias(witness: Level, finest: Level, on_chunk: Any) -> np.ndarray:
+    """What the witness's grid changes beyond doubt. If it changes paths much, it gets more."""
+    suspect = np.any(witness.path_variance > 16 * finest.path_variance)
+    while suspect and witness.paths < 32 * witness.chunk:
+        witness.double(on_chunk)
+    return np.abs(witness.mean) - 4 * np.sqrt(witness.variance)
 
 
 def _next_task(

@@ -1,4 +1,4 @@
-"""One level: the observable on a grid, less that on every other point of it, on the same paths.
+"""One level: the observable on a grid, less that on a coarser one, on the same paths.
 
 The directions that matter most come from scrambled Sobol points: the paths' own parameters, and
 the Brownian motion at a few knots, in the order of a Brownian bridge. The rest is pseudo-random.
@@ -35,6 +35,10 @@ class Pair(NamedTuple):
     coarse: Job | None
     bridge: Float[Array, "knots knots"]  # from normals to the increments between the knots
     stretch: Array  # for each step, the knots that it lies between
+
+    @property
+    def factor(self) -> int:
+        return 1 if self.coarse is None else (len(self.fine.ts) - 1) // (len(self.coarse.ts) - 1)
 
 
 class Level:
@@ -81,6 +85,10 @@ class Level:
         means = self._sums / np.maximum(self._counts, 1)
         unseen = self.discrete * (np.maximum(self.range, 1) / self.paths) ** 2
         return means.var(0, ddof=1) / SCRAMBLINGS + unseen
+
+    @property
+    def path_variance(self) -> np.ndarray:
+        return self._moments[1]
 
     @property
     def is_coupled(self) -> bool:
@@ -180,7 +188,9 @@ def _draw(pair: Pair, numbers: Array, rows: Array, normals: Array) -> tuple[Path
         )
         A = None if free.A is None or free.H is None else free.A + wedge(free.H, shift)
         fine = Increment(free.dW + shift, free.H, A)
-        return fine, None if pair.coarse is None else join(fine, ts.astype(shift.dtype), 2)
+        return fine, None if pair.coarse is None else join(
+            fine, ts.astype(shift.dtype), pair.factor
+        )
 
     fine, coarse = jax.vmap(pinned)(draw_paths(setup, key, ts, numbers).increments, normals)
     own = own_values(setup, rows, parameters)
@@ -201,7 +211,9 @@ def _compare(pair: Pair, own: list[Array], fine: Flat, coarse: Flat | None) -> A
     peaks = jnp.maximum(jnp.abs(fine.zs).max(1), jnp.abs(coarse.zs).max(1))
     sizes = jnp.maximum(peaks, jnp.nanmean(peaks, axis=0, keepdims=True))
     sizes = jnp.maximum(sizes, jnp.finfo(sizes.dtype).eps ** 0.5 * sizes.max(1, keepdims=True))
-    distance = jnp.abs(fine.zs[:, ::2] - coarse.zs).max(1) / jnp.where(sizes > 0, sizes, 1)
+    distance = jnp.abs(fine.zs[:, :: pair.factor] - coarse.zs).max(1) / jnp.where(
+        sizes > 0, sizes, 1
+    )
     return values, other, ok, ok & other_ok, distance.max(1)
 
 
