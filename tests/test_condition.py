@@ -216,6 +216,24 @@ def test_maximum_likelihood_intervals_cover_the_truth_and_a_free_parameter_is_na
     close(np.mean(np.abs(scores) < 1.96, axis=0), 0.95, SIGMAS * np.sqrt(0.95 * 0.05 / 100))
 
 
+@pytest.mark.slow
+def test_the_fit_does_not_depend_on_the_parameters_units():
+    ts, rng, x = np.arange(61) / 4, np.random.default_rng(0), [1.0]
+    for dW in rng.normal(0, 0.25, 60):
+        x.append(0.8 * x[-1] + dW)
+    data, fits = Observations(ts[1:], x[1:]), []
+    for unit in (1.0, 1e5):
+        start = {"k": 2 * unit, "s": 1 / unit}
+
+        def model(p, unit=unit):
+            return ou(p["k"] / unit, p["s"] * unit)
+
+        fit = sbvp.calibrate(model, start, data, KEY, ts, 0.0, num_paths=2)
+        assert fit.converged
+        fits.append([fit.params["k"] / unit, fit.params["s"] * unit, fit.stderr["k"] / unit])
+    close(*np.abs(fits), 1e-4)  # the sign of the noise is free
+
+
 @pytest.mark.parametrize(
     ("data", "options", "says"),
     [

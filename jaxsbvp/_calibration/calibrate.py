@@ -189,6 +189,8 @@ def _descend(
                 bar.set_postfix(loss=f"{here.value:.4g}", failed=here.failed, refresh=False)
                 bar.update()
                 still = still + 1 if not resample and _stands_still(history, old, new) else 0
+                if still >= descent.patience and descent.restart():
+                    still = 0
                 if steps is None and still >= descent.patience:
                     break
         except KeyboardInterrupt:

@@ -15,6 +15,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from .._staging.capture import like
+from .._staging.control import to_numpy
 from .objective import Evaluation
 
 Evaluate = Callable[[PyTree], Evaluation]
@@ -53,6 +54,10 @@ class OptaxDescent:
         self.needs_fixed_loss = bool(_find(self._state, _LINE_SEARCHES))
         # Steps without progress that count as convergence. Some optimisers wait between moves.
         self.patience = 2 if self._calls_the_loss(params) else 50
+
+    def restart(self) -> bool:
+        """The user's optimiser is left as it is."""
+        return False
 
     def _calls_the_loss(self, params: PyTree) -> bool:
         calls, value = [], jnp.zeros((), ravel_pytree(params)[0].real.dtype)
@@ -194,15 +199,27 @@ class QuasiNewton:
 
     def __init__(self, params: PyTree):
         self.point = self.estimate = params
-        self._state = firm(_LBFGS.init(params))
+        self._state = self._blank = firm(_LBFGS.init(params))
+        self._units, self._restarted = jax.tree.map(np.ones_like, params), False
+
+    def restart(self) -> bool:
+        """Once, go on in units of the parameters' own sizes.
+
+        Beside one of size 1e-5, one of size 1e5 gets steps so short that it seems to be at rest.
+        """
+        if self._restarted:
+            return False
+        sizes = jax.tree.map(lambda x: np.abs(x).astype(x.dtype), to_numpy(self.point))
+        self._units = jax.tree.map(lambda x: np.asarray(x + (x == 0)), sizes)
+        self._state, self._restarted = self._blank, True
+        return True
 
     def step(self, here: Evaluation, evaluate: Evaluate) -> None:
-        direction, self._state = _direction(self.point, self._state, here.gradient)
+        inputs = (self.point, here.gradient, self._units)
+        direction, self._state = _direction(self._state, *inputs)
         slope = -_inner(here.gradient, direction)
         if not slope < 0:  # the curvature was not positive: start afresh
-            direction, self._state = _direction(
-                self.point, firm(_LBFGS.init(self.point)), here.gradient
-            )
+            direction, self._state = _direction(self._blank, *inputs)
             slope = -_inner(here.gradient, direction)
         # Bisection for the weak Wolfe conditions, which keep the curvature positive.
         low, high, length, best = 0.0, np.inf, 1.0, None
@@ -226,8 +243,10 @@ class QuasiNewton:
 
 
 @jax.jit
-def _direction(params: PyTree, state: Any, gradient: PyTree) -> tuple[PyTree, Any]:
-    return firm(_LBFGS.update(jax.tree.map(jnp.conj, gradient), state, params))
+def _direction(state: Any, params: PyTree, gradient: PyTree, units: PyTree) -> tuple[PyTree, Any]:
+    gradient = jax.tree.map(lambda x, unit: jnp.conj(x) * unit, gradient, units)
+    direction, state = _LBFGS.update(gradient, state, jax.tree.map(jnp.divide, params, units))
+    return firm((jax.tree.map(jnp.multiply, direction, units), state))
 
 
 def _inner(gradient: PyTree, direction: PyTree) -> float:

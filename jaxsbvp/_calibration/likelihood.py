@@ -58,10 +58,12 @@ class Likelihood:
             for name, known in zip(names, self.uncertainty(params, key)[1], strict=True)
             if not known
         ]:
-            text = f"The data do not determine {', '.join(free)}. Fix one, or observe more."
-            warnings.warn(
-                f"{text} Their standard errors are infinite.", RuntimeWarning, stacklevel=3
+            text = (
+                f"The data do not determine {', '.join(free)}. Their standard errors are infinite. "
+                "Fix one, or observe more. If one has not left its start, as k = 0 cannot in "
+                "k**2, start it elsewhere."
             )
+            warnings.warn(text, RuntimeWarning, stacklevel=3)
 
     def uncertainty(self, params: PyTree, key: PRNGKeyArray) -> tuple[np.ndarray, np.ndarray]:
         """The inverse of the observed information, and which parameters it determines."""
