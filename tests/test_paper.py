@@ -1,12 +1,15 @@
 """The paper's tables, and the methods that it compares with."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, SIGMAS, close, finish, run, sample, start_python
+from helpers import KEY, SIGMAS, close, run, sample
 
 import jaxsbvp as sbvp
 from jaxsbvp import baselines, examples
+from jaxsbvp.__main__ import main
 
 ROWS = [0, *(pytest.param(row, marks=pytest.mark.slow) for row in range(1, 5))]
 
@@ -54,8 +57,12 @@ def test_table_5(row):
 
 
 @pytest.mark.slow
-def test_the_command_prints_every_table_and_saves_both_figures(tmp_path):
-    out = finish(start_python("-m", "jaxsbvp", "paper", "--out", tmp_path), timeout=1500)
+def test_the_command_prints_every_table_and_saves_both_figures(tmp_path, monkeypatch, capsys):
+    # Two rows make a line in a figure, and the tests above check the others.
+    two_rows = functools.partial(examples.paper_table, rows=[0, 1])
+    monkeypatch.setattr(examples, "paper_table", two_rows)
+    assert main(["paper", "--out", str(tmp_path)]) == 0
+    out = capsys.readouterr().out
     assert all(f"Table {number}." in out for number in range(1, 6))
     assert sorted(file.name for file in tmp_path.iterdir()) == ["figure1.png", "figure2.png"]
 
