@@ -92,12 +92,12 @@ def main():
     timing.start()
     rates = ("jaxsbvp", "filter", "NUTS", "lead on the filter", "lead on NUTS")
     timing.table("error, as a share of the spread", *rates, "log-likelihood", "the filter's")
-    for share in (0.01, 1.0):
+    for share in (0.01, 1.0, 10.0):
         values, sigma = record(50, share * SPREAD), share * SPREAD
         results = (ours(values, sigma, 2048), bootstrap(values, sigma), nuts(values, sigma))
         own, *others = (result[1] / result[0] for result in results)
         leads, likelihoods = (
-            (f"{own / x:,.1f}" for x in others),
+            (f"{own / x:,.2f}" for x in others),
             (f"{x[2]:.2f}" for x in results[:2]),
         )
         timing.row(f"{share:.0%}", *(f"{x:,.0f}" for x in (own, *others)), *leads, *likelihoods)
