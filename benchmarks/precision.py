@@ -77,6 +77,8 @@ def main():
             timing.row(name, target, stepper.__name__, f"{needed[stepper] * 1e3:,.1f}", lead)
         ax.axhline(target, color="0.5", linestyle=":", label="target")
         ax.set(title=name, xlabel=f"ms to draw and solve {PATHS} paths", ylabel="true error")
+        ax.xaxis.set_major_locator(plt.LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_major_formatter("{x:g}")
         ax.tick_params(which="minor", labelbottom=False)
         ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18))
     figure.savefig(options.plot, dpi=100)
