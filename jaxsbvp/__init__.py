@@ -3,23 +3,9 @@
 import importlib
 from types import ModuleType
 
-from ._args import Normal, PerPath, Unknown
-from ._batch.ensemble import Ensemble
-from ._batch.simulate import simulate
-from ._boundary import AbstractBoundary, Initial, Integral, Linear, MultiPoint, Periodic, TwoPoint
-from ._brownian import BrownianPath
 from ._calibration.calibrate import Fit, calibrate
 from ._calibration.losses import EnergyLoss, MomentLoss
-from ._error_estimate import error_estimate
-from ._grid import grid
-from ._inference.condition import condition
-from ._inference.observations import Observations
-from ._inference.posterior import Posterior
-from ._multilevel.estimate import Estimate
-from ._multilevel.expectation import expectation
-from ._problem import Guess, Problem
-from ._results import RESULTS
-from ._shooting.segmentation import (
+from ._core.segmentation import (
     AbstractSegmentation,
     ExitProbability,
     GrowthBound,
@@ -27,8 +13,31 @@ from ._shooting.segmentation import (
     StopLoss,
     Uniform,
 )
-from ._shooting.tolerance import Newton
-from ._solution import Solution
+from ._core.tolerance import Newton
+from ._ensemble.ensemble import Ensemble
+from ._ensemble.estimate import Estimate
+from ._ensemble.expectation import expectation
+from ._ensemble.simulate import simulate
+from ._error_estimate import error_estimate
+from ._inference.condition import condition
+from ._inference.observations import Observations
+from ._inference.posterior import Posterior
+from ._model.args import Normal, PerPath, Unknown
+from ._model.boundary import (
+    AbstractBoundary,
+    Initial,
+    Integral,
+    Linear,
+    MultiPoint,
+    Periodic,
+    TwoPoint,
+)
+from ._model.brownian import BrownianPath
+from ._model.grid import grid
+from ._model.problem import Guess, Problem
+from ._model.results import RESULTS
+from ._model.solution import Solution
+from ._moved import register_old_names as _register_old_names
 from ._solve import solve, solve_batch
 from ._steppers.base import AbstractStepper
 from ._steppers.dopri5 import Dopri5
@@ -37,6 +46,8 @@ from ._steppers.gauss import Gauss, ImplicitMidpoint
 from ._steppers.log_ode import LogODE
 from ._steppers.runge_kutta import R3, ExplicitSRK, Heun, Tableau
 from ._steppers.sra1 import SRA1
+
+_register_old_names()
 
 __version__ = "0.1.0"
 

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from ._arrays import concrete
-from ._brownian import BrownianPath, grid_of, restrict
-from ._given import as_path, solve_given
-from ._grid import locate
-from ._method import Method
-from ._problem import Problem
-from ._shooting.segmentation import AbstractSegmentation
-from ._shooting.tolerance import Newton
+from ._core.segmentation import AbstractSegmentation
+from ._core.tolerance import Newton
+from ._model.brownian import BrownianPath, grid_of, restrict
+from ._model.grid import locate
+from ._model.problem import Problem
+from ._runtime.arrays import concrete
+from ._solving.given import as_path, solve_given
+from ._solving.method import Method
 from ._steppers.base import AbstractStepper
 
 

@@ -6,16 +6,16 @@ from typing import Any
 
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from ._arrays import whole_number
-from ._brownian import BrownianPath
-from ._devices import Devices, mesh_over, mesh_under
-from ._given import as_path, solve_given
-from ._method import Method
-from ._problem import Problem
+from ._core.segmentation import AbstractSegmentation
+from ._core.tolerance import Newton
+from ._model.brownian import BrownianPath
+from ._model.problem import Problem
+from ._model.solution import Solution, raise_failures
 from ._refine.entry import solve_to_tolerance
-from ._shooting.segmentation import AbstractSegmentation
-from ._shooting.tolerance import Newton
-from ._solution import Solution, raise_failures
+from ._runtime.arrays import whole_number
+from ._runtime.devices import Devices, mesh_over, mesh_under
+from ._solving.given import as_path, solve_given
+from ._solving.method import Method
 from ._steppers.base import AbstractStepper
 
 

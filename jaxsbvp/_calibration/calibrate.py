@@ -14,19 +14,19 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from .._arrays import floats_to_arrays, whole_number
-from .._brownian import as_key
-from .._devices import Devices, mesh_over
-from .._draw import require_enough
+from .._core.segmentation import AbstractSegmentation
+from .._core.tolerance import Newton
 from .._flatten.pose import require_problem
-from .._grid import as_grid, require_on_grid
 from .._inference.observations import Observations
 from .._inference.record import Record, lay_out
-from .._method import Method, Setup, set_up
-from .._problem import Problem
-from .._progress import progress_bar
-from .._shooting.segmentation import AbstractSegmentation
-from .._shooting.tolerance import Newton
+from .._model.brownian import as_key
+from .._model.grid import as_grid, require_on_grid
+from .._model.problem import Problem
+from .._runtime.arrays import floats_to_arrays, whole_number
+from .._runtime.devices import Devices, mesh_over
+from .._runtime.progress import progress_bar
+from .._solving.draw import require_enough
+from .._solving.method import Method, Setup, set_up
 from .._steppers.base import AbstractStepper
 from .descent import OptaxDescent, QuasiNewton, firm
 from .fit import Fit  # stored pickles look for it here

@@ -14,8 +14,8 @@ import optax.contrib
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from .._staging.capture import like
-from .._staging.control import to_numpy
+from .._runtime.capture import like
+from .._runtime.control import to_numpy
 from .objective import Evaluation
 
 Evaluate = Callable[[PyTree], Evaluation]

@@ -9,9 +9,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._inference.condition import posterior_of, report
-from .._staging.capture import Captured
-from .._staging.control import to_numpy
-from .._staging.kernel import large_program
+from .._runtime.capture import Captured
+from .._runtime.control import to_numpy
+from .._runtime.kernel import large_program
 from .objective import Evaluation
 
 _MOST_CHECKED = 50  # parameters, past which the covariance waits until it is read

@@ -15,16 +15,16 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._devices import is_default, on_devices, replicate
-from .._draw import draw_paths
+from .._core.system import Paths
 from .._flatten.callbacks import explained
-from .._method import Setup
-from .._paths import Flat, attach_derivative, like_solution, solve_flat, to_solution
-from .._results import SUCCESSFUL
-from .._shooting.chunks import padded
-from .._shooting.system import Paths
-from .._staging.capture import Captured, capture, like, run
-from .._staging.control import cores, in_threads, on_host, to_numpy
+from .._model.results import SUCCESSFUL
+from .._runtime.capture import Captured, capture, like, run
+from .._runtime.chunks import padded
+from .._runtime.control import cores, in_threads, on_host, to_numpy
+from .._runtime.devices import is_default, on_devices, replicate
+from .._solving.draw import draw_paths
+from .._solving.method import Setup
+from .._solving.paths import Flat, attach_derivative, like_solution, solve_flat, to_solution
 from .losses import MomentLoss
 
 _WORTH_A_THREAD = 2**15  # numbers in the trajectories

@@ -16,8 +16,8 @@ import jax.errors
 import jax.numpy as jnp
 import numpy as np
 
-from .._staging.capture import Captured, capture
-from .._staging.control import is_traced
+from .._runtime.capture import Captured, capture
+from .._runtime.control import is_traced
 
 _LIBRARIES = (
     "<frozen",

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._levy import Increment
+from .._model.levy import Increment
 from .model import Model
 
 

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._args import Args
-from .._arrays import arrays_from_lists, floats_to_arrays, standard_size
-from .._problem import Guess, Problem
-from .._shooting.chunks import padded
-from .._solution import Solution
-from .._staging.capture import Captured, capture, like
-from .._staging.control import is_staging, is_traced, namespace, to_numpy
+from .._model.args import Args
+from .._model.problem import Guess, Problem
+from .._model.solution import Solution
+from .._runtime.arrays import arrays_from_lists, floats_to_arrays, standard_size
+from .._runtime.capture import Captured, capture, like
+from .._runtime.chunks import padded
+from .._runtime.control import is_staging, is_traced, namespace, to_numpy
 from .callbacks import explained, require_arguments
 
 TABLE_HINT = (

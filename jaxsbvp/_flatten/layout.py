@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._args import Args
-from .._arrays import arrays_from_lists
-from .._problem import Problem
-from .._staging.capture import Captured, capture, like
+from .._model.args import Args
+from .._model.problem import Problem
+from .._runtime.arrays import arrays_from_lists
+from .._runtime.capture import Captured, capture, like
 from .callbacks import capture_repeatable, explained, require_arguments
 from .packing import Packing
 

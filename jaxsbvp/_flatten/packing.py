@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._staging.control import namespace
+from .._runtime.control import namespace
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._args import Args, Normal, PerPath, Unknown, leaves_of
-from .._arrays import concrete, floats_to_arrays
-from .._grid import increases, locate
-from .._problem import Problem
-from .._staging.control import namespace, to_numpy
+from .._model.args import Args, Normal, PerPath, Unknown, leaves_of
+from .._model.grid import increases, locate
+from .._model.problem import Problem
+from .._runtime.arrays import concrete, floats_to_arrays
+from .._runtime.control import namespace, to_numpy
 from .guess import (
     TABLE_HINT,
     Start,

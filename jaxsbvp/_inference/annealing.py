@@ -19,8 +19,8 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from scipy import optimize, special
 
-from .._staging.control import cores, in_threads, to_numpy
-from .._staging.kernel import large_program
+from .._runtime.control import cores, in_threads, to_numpy
+from .._runtime.kernel import large_program
 from . import forward
 from .equations import Unknowns
 from .forward import Forward, Normals

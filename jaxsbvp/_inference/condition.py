@@ -12,16 +12,16 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from .._arrays import whole_number
-from .._brownian import as_key, unchecked_path
-from .._grid import as_grid
-from .._method import Method
-from .._paths import Flat, to_solution
-from .._problem import Problem
-from .._results import NOT_CONVERGED, SUCCESSFUL
-from .._solution import Solution
-from .._staging.control import is_traced, to_numpy
-from .._staging.kernel import large_program
+from .._model.brownian import as_key, unchecked_path
+from .._model.grid import as_grid
+from .._model.problem import Problem
+from .._model.results import NOT_CONVERGED, SUCCESSFUL
+from .._model.solution import Solution
+from .._runtime.arrays import whole_number
+from .._runtime.control import is_traced, to_numpy
+from .._runtime.kernel import large_program
+from .._solving.method import Method
+from .._solving.paths import Flat, to_solution
 from .._steppers.base import AbstractStepper
 from . import annealing
 from .equations import parameters

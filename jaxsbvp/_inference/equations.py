@@ -19,9 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._levy import Increment
 from .._linear import blocks
 from .._linear.staircase import Determinant, solve_staircase
+from .._model.levy import Increment
 from .record import Record, Stretch
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._arrays import as_float, concrete
-from .._boundary import as_times
+from .._model.boundary import as_times
+from .._runtime.arrays import as_float, concrete
 
 
 class Observations(eqx.Module):

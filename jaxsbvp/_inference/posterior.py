@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._arrays import as_float, concrete, whole_number
-from .._brownian import as_key
-from .._solution import Solution
+from .._model.brownian import as_key
+from .._model.solution import Solution
+from .._runtime.arrays import as_float, concrete, whole_number
 from .observations import Observations
 
 

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._args import Normal
-from .._arrays import as_array, concrete, floats_to_arrays
-from .._boundary import Initial
-from .._draw import require_enough
 from .._flatten.callbacks import explained
 from .._flatten.pose import require_problem
-from .._grid import locate, require_within
-from .._method import Method, Setup, set_up
-from .._problem import Problem
-from .._staging.capture import Captured, capture
+from .._model.args import Normal
+from .._model.boundary import Initial
+from .._model.grid import locate, require_within
+from .._model.problem import Problem
+from .._runtime.arrays import as_array, concrete, floats_to_arrays
+from .._runtime.capture import Captured, capture
+from .._solving.draw import require_enough
+from .._solving.method import Method, Setup, set_up
 from .observations import Observations
 
 _LONGEST_SEGMENT = 10  # in steps, over which a flow that the grid resolves grows little

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._linear import blocks
-from .._linear.lockstep import any_lane
 from .._linear.staircase import Determinant
+from .._runtime.lockstep import any_lane
 from . import equations
 from .equations import Noise, Reference, Slopes, Unknowns, Values, squared_norm, sum_over
 from .record import Record, Stretch

@@ -16,12 +16,12 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._brownian import map_keys
-from .._draw import path_keys
 from .._linear import blocks
-from .._linear.lockstep import any_lane
-from .._shooting.chunks import even_lanes, lanes_last, paths_first
-from .._staging.kernel import fused
+from .._model.brownian import map_keys
+from .._runtime.chunks import even_lanes, lanes_last, paths_first
+from .._runtime.kernel import fused
+from .._runtime.lockstep import any_lane
+from .._solving.draw import path_keys
 from . import equations, reference
 from .equations import Noise, Reference, Slopes, Unknowns, Values, squared_norm
 from .record import Record, Stretch

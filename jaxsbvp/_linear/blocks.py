@@ -14,10 +14,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from .._staging.kernel import fold
-from .._staging.settle import settled
+from .._runtime.chunks import SMALL_STATE
+from .._runtime.kernel import fold
+from .._runtime.tuning.settle import settled
 
-_SMALL = 10
 _SMALL_SYSTEM = 24
 
 Lanes = Float[Array, " lanes"]
@@ -29,7 +29,7 @@ Parts = PyTree  # a vector or the rows of a matrix, as a loop over steps carries
 
 
 def is_small(d: int) -> bool:
-    return d <= _SMALL
+    return d <= SMALL_STATE
 
 
 def at(series: PyTree, n: Any) -> PyTree:
@@ -80,7 +80,7 @@ def push(fn: Callable[[Parts], Parts], y: Parts, columns: Parts) -> tuple[Parts,
 
 
 def _along(combine: Any, reduce: Any, x: Array, axis: int) -> Array:
-    if x.shape[axis] > 2 * _SMALL or not x.shape[axis]:
+    if x.shape[axis] > 2 * SMALL_STATE or not x.shape[axis]:
         return reduce(x, axis)
     return functools.reduce(combine, jnp.unstack(x, axis=axis))
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._staging.kernel import kernel
+from .._runtime.kernel import kernel
 from . import blocks, elimination
 from .blocks import Lanes, Vector, Vectors, at
 from .elimination import Factors

@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._staging.kernel import fold
+from .._runtime.kernel import fold
 from . import blocks
 from .blocks import Matrices, Matrix, Vector, Vectors, at, matmul, matvec, put, rmatvec
 from .mesh import Mesh

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._staging.control import namespace
-from .._staging.kernel import by_platform, fold
+from .._runtime.control import namespace
+from .._runtime.kernel import by_platform, fold
+from .._runtime.lockstep import any_lane, batch_max
 from .blocks import at, put
-from .lockstep import any_lane, batch_max
 
 Carry = TypeVar("Carry")
 

@@ -11,23 +11,23 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._arrays import as_float, concrete, whole_number
-from .._boundary import Initial
-from .._brownian import BrownianPath, as_key, grid_of, unchecked_path
-from .._devices import Placement
-from .._draw import path_keys
+from .._core.system import Paths
+from .._core.tolerance import default_rtol
 from .._flatten.pose import Posed, guess_on, pose
-from .._given import given_paths
-from .._grid import require_within
-from .._levy import REFINEMENT_STREAM, Increment
-from .._method import Method, Setup, default_stepper, on_grid
-from .._paths import attach_derivative, solve_flat, stop_gradient, to_solution
-from .._problem import Problem
-from .._results import SUCCESSFUL, TOLERANCE_NOT_MET
-from .._shooting.system import Paths
-from .._shooting.tolerance import default_rtol
-from .._solution import Solution
-from .._staging.control import is_staging, is_traced, namespace
+from .._model.boundary import Initial
+from .._model.brownian import BrownianPath, as_key, grid_of, unchecked_path
+from .._model.grid import require_within
+from .._model.levy import REFINEMENT_STREAM, Increment
+from .._model.problem import Problem
+from .._model.results import SUCCESSFUL, TOLERANCE_NOT_MET
+from .._model.solution import Solution
+from .._runtime.arrays import as_float, concrete, whole_number
+from .._runtime.control import is_staging, is_traced, namespace
+from .._runtime.devices import Placement
+from .._solving.draw import path_keys
+from .._solving.given import given_paths
+from .._solving.method import Method, Setup, default_stepper, on_grid
+from .._solving.paths import attach_derivative, solve_flat, stop_gradient, to_solution
 from .._steppers.gauss import Gauss
 from .grid import Grid, through
 from .loop import Refinement, State, capacity_for, refine

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._method import Setup
-from .._paths import Flat
-from .._staging.control import namespace
+from .._runtime.control import namespace
+from .._solving.method import Setup
+from .._solving.paths import Flat
 from .grid import Counts, Grid
 
 

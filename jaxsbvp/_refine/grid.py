@@ -8,15 +8,15 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._bridge import bisect
-from .._brownian import map_keys
-from .._grid import locate
-from .._levy import Increment
 from .._linear.blocks import at, put
-from .._linear.lockstep import batch_max
-from .._shooting.chunks import padded
-from .._staging.control import namespace, repeat, to_numpy
-from .._staging.kernel import fold, kernel
+from .._model.bridge import bisect
+from .._model.brownian import map_keys
+from .._model.grid import locate
+from .._model.levy import Increment
+from .._runtime.chunks import padded
+from .._runtime.control import namespace, repeat, to_numpy
+from .._runtime.kernel import fold, kernel
+from .._runtime.lockstep import batch_max
 
 Counts = Int[Array, " capacity"]  # into how many equal parts to cut each step; 0 for the padding
 

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._linear.lockstep import batch_max
-from .._method import Setup
-from .._paths import Flat
-from .._results import INVALID_INPUT, SINGULAR, SUCCESSFUL
-from .._shooting.chunks import padded
-from .._shooting.system import Paths
-from .._staging.control import is_traced, namespace, repeat, to_numpy, when
+from .._core.system import Paths
+from .._model.results import INVALID_INPUT, SINGULAR, SUCCESSFUL
+from .._runtime.chunks import padded
+from .._runtime.control import is_traced, namespace, repeat, to_numpy, when
+from .._runtime.lockstep import batch_max
+from .._solving.method import Setup
+from .._solving.paths import Flat
 from . import noisy, smooth
 from .estimate import Estimate, Round, can_split
 from .grid import Grid, subdivide

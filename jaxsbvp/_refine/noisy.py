@@ -15,13 +15,13 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._bridge import bisect
-from .._brownian import map_keys
+from .._core.system import Paths, System
+from .._core.tangent import Solved, solve_linearised
 from .._flatten.layout import TIME
-from .._shooting.chunks import even_lanes, lanes_last, most_lanes, padded, paths_first
-from .._shooting.system import Paths, System
-from .._shooting.tangent import Solved, solve_linearised
-from .._staging.control import namespace, to_numpy
+from .._model.bridge import bisect
+from .._model.brownian import map_keys
+from .._runtime.chunks import even_lanes, lanes_last, most_lanes, padded, paths_first
+from .._runtime.control import namespace, to_numpy
 from .estimate import Estimate, Round, can_split, sizes_of
 from .steps import probe, stepped
 

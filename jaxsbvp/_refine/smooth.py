@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._staging.control import namespace, to_numpy
+from .._runtime.control import namespace, to_numpy
 from .estimate import Estimate, Round, can_split, sizes_of
 from .grid import Grid
 from .steps import probe, stepped

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._core.system import Own, System
 from .._flatten.model import Model
-from .._levy import Increment
 from .._linear import blocks
 from .._linear.blocks import at, put
-from .._linear.lockstep import batch_max
-from .._shooting.system import Own, System
-from .._staging.kernel import fold, kernel
+from .._model.levy import Increment
+from .._runtime.kernel import fold, kernel
+from .._runtime.lockstep import batch_max
 from .pulses import missed
 
 States = Float[Array, "paths steps d"]

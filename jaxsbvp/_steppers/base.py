@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._brownian import Levy
-from .._levy import Increment
+from .._model.brownian import Levy
+from .._model.levy import Increment
 
 Drift = Callable[[Array, PyTree], PyTree]
 Noise = Callable[[Array, PyTree, Array], PyTree]

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from jaxtyping import Array, PyTree
 
-from .._levy import Increment
+from .._model.levy import Increment
 from .base import AbstractStepper, Drift, Noise, combine
 
 

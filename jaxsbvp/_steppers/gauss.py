@@ -11,10 +11,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from .._arrays import whole_number
-from .._levy import Increment
 from .._linear import blocks
-from .._staging.scalars import entrywise
+from .._model.levy import Increment
+from .._runtime.arrays import whole_number
+from .._runtime.tuning.scalars import entrywise
 from .base import AbstractStepper, Drift, Noise, combine
 
 _MAX_ITERATIONS = 25

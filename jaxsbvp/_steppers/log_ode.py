@@ -4,8 +4,8 @@ from typing import ClassVar
 
 from jaxtyping import Array, PyTree
 
-from .._brownian import Levy
-from .._levy import Increment
+from .._model.brownian import Levy
+from .._model.levy import Increment
 from .base import AbstractStepper, Drift, Noise, combine, second_order
 from .runge_kutta import R3
 

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._levy import Increment
+from .._model.levy import Increment
 from .base import AbstractStepper, Drift, Noise, combine
 
 

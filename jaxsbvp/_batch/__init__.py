@@ -1,1 +1,0 @@
-"""Streaming simulation of more paths than fit in memory."""

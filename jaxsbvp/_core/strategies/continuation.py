@@ -1,0 +1,55 @@
+"""Solve an easier problem, and turn it into the real one in stages."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+from ..._runtime.control import namespace
+from ..newton import Limits
+from .base import DENSE, SHORT, AbstractStrategy, Plan, Record, Review
+
+_TRIES = 40
+_SMALLEST_STRIDE = 2.0**-12
+_LIMITS = Limits(max_steps=12, min_damping=1e-2)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Continuation(AbstractStrategy):
+    """The level rises from 0 to 1, by strides that double on success and shrink on failure."""
+
+    origin: ClassVar[float]  # the level that is solved from the outset, or -1
+
+    def _stage(self, record: Record) -> tuple[Any, Any, Any]:
+        """The level that has been reached, the stride, and the level to try."""
+        xp, fresh = namespace(record), record.tries == 0
+        reached = xp.where(fresh, self.origin, record.memory[0])
+        stride = xp.where(fresh, 1 / 8, record.memory[1])
+        return reached, stride, xp.where(reached < 0, 0, xp.minimum(1, reached + stride))
+
+    def review(self, record: Record, passed: Any) -> Review:
+        xp, (reached, stride, level) = namespace(record), self._stage(record)
+        stride = xp.where(passed, 2 * stride, (level - reached) / 4)
+        reached = xp.where(passed, level, reached)
+        again = (reached >= 0) & (stride >= _SMALLEST_STRIDE) & (record.tries + 1 < _TRIES)
+        return Review(passed & (level == 1), again, False, False, (reached, stride))
+
+
+@dataclasses.dataclass(frozen=True)
+class RaiseNoise(_Continuation):
+    """Start without noise."""
+
+    origin: ClassVar[float] = -1.0
+
+    def plan(self, record: Record) -> Plan:
+        reached, _, level = self._stage(record)
+        return Plan(resume=reached >= 0, noise=level, pieces=SHORT, limits=_LIMITS)
+
+
+@dataclasses.dataclass(frozen=True)
+class ReleaseDynamics(_Continuation):
+    """Start from equations that the guess solves, in which the dynamics are slowed to a halt."""
+
+    origin: ClassVar[float] = 0.0
+
+    def plan(self, record: Record) -> Plan:
+        reached, _, level = self._stage(record)
+        return Plan(resume=reached > 0, slack=1 - level, pieces=DENSE, limits=_LIMITS)

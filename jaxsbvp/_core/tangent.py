@@ -1,0 +1,145 @@
+"""The linear boundary value problem for a tangent, and its transpose.
+
+    x[n + 1] = A[n] x[n] + rho[n],        sum_j B[j] x[anchors[j]] + beta = 0
+
+`A[n]` is the Jacobian of step n along the solution. Either problem is two passes over the grid,
+with the block elimination in between.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .._linear import blocks, elimination
+from .._linear.blocks import Matrices, Vector, Vectors, at, put
+from .._linear.elimination import Factors
+from .._linear.mesh import Mesh, make_mesh, make_slots
+from .._linear.scaling import measure_scales
+from .._runtime.kernel import fused
+from .._runtime.tuning.sharing import sharing
+from .sweep import Equations, linearise, take_steps
+from .system import Paths, System
+
+
+class Solved(NamedTuple):
+    """A chunk of solutions, with what they solve."""
+
+    system: System
+    paths: Paths
+    ys: Vectors
+
+    def every_step(self) -> Vectors:
+        """Each state but the last, stepped once. The steps are independent, so this is no loop."""
+        step = jax.vmap(
+            jax.vmap(self.system.step, (None, None, -1, -1, -1), -1), (0, 0, 0, 0, None)
+        )
+        ts, ys = self.system.ts, blocks.split(self.ys[:-1], 1)
+        return blocks.join(step(ts[:-1], jnp.diff(ts), ys, *self.paths), 1)
+
+    def residuals(self) -> Vectors:
+        """What the steps miss by, then the conditions in the last row."""
+        misfit = self.system.misfit(self.ys[self.system.anchors], self.paths.own, False)
+        return jnp.concatenate([self.every_step() - self.ys[1:], misfit[None]])
+
+
+def solve_linearised(
+    solved: Solved, nodes: Bool[Array, "points lanes"], active: Array, rhs: Vectors
+) -> Vectors:
+    """Solve for `x`, differentiably and transposably. `rhs` holds `rho`, then `beta`."""
+    frozen = jax.lax.stop_gradient(solved)
+    system, points = frozen.system, len(nodes)
+    slots = make_slots(jnp.int32(points - 1), system.anchors, 1, points, False)
+    mesh = _make_mesh(slots, nodes | slots.forced[:, None], active)
+    none = jnp.zeros(len(active), rhs.dtype)
+    sweep = linearise(Equations(system, frozen.paths, frozen.ys, none, np.False_), mesh, frozen.ys)  # pyright: ignore
+    factors = _factorise(mesh, sweep.G, sweep.B, sweep.peak, sweep.reach)
+
+    def operator(x: Vectors) -> Vectors:
+        return -jax.jvp(lambda ys: solved._replace(ys=ys).residuals(), (solved.ys,), (x,))[1]
+
+    return jax.lax.custom_linear_solve(
+        operator,
+        rhs,
+        lambda _, rhs: _solve(frozen, mesh, factors, rhs),
+        lambda _, x_bar: _solve_transposed(frozen, mesh, factors, x_bar),
+    )
+
+
+_make_mesh = fused(make_mesh)
+
+
+@fused
+def _factorise(mesh: Mesh, G: Matrices, B: Array, peak: Vector, reach: Array) -> Factors:
+    return elimination.factorise(mesh, G, B, measure_scales(peak, reach).unit)
+
+
+def _state(solved: Solved, n: Array) -> tuple[Any, blocks.Parts]:
+    return solved.system.stepping(solved.paths, n), blocks.settled(blocks.split(at(solved.ys, n)))
+
+
+def _add(parts: blocks.Parts, series: Vectors, n: Array) -> blocks.Parts:
+    return jax.tree.map(jnp.add, parts, blocks.split(at(series, n)))
+
+
+def _solve(solved: Solved, mesh: Mesh, factors: Factors, rhs: Vectors) -> Vectors:
+    jumps = fused(partial(_forward, False))(solved, mesh, rhs, jnp.zeros_like(rhs))
+    return fused(partial(_forward, True))(solved, mesh, rhs, _starts(mesh, factors, jumps, rhs[-1]))
+
+
+@fused
+def _starts(mesh: Mesh, factors: Factors, r: Vectors, b: Vector) -> Vectors:
+    return elimination.substitute(mesh, factors, *elimination.eliminate(mesh, factors, r, b))
+
+
+def _forward(fill: bool, solved: Solved, mesh: Mesh, rhs: Vectors, starts: Vectors) -> Vectors:
+    """From `starts`, `fill` in the segments. Or from 0, record the end of each."""
+
+    def step(n: Array, x: blocks.Parts, xs: Vectors) -> Any:
+        advance, y = _state(solved, n)
+        moved = _add(sharing(lambda y, x: jax.jvp(advance, (y,), (x,))[1])(y, x), rhs, n)
+        return moved, blocks.put_parts(xs, n, x) if fill else xs
+
+    def stretch(begin: Array, n: Array, carry: Any) -> Any:
+        x, xs = take_steps(solved.system, mesh, begin, n, step, blocks.split(carry[0]), carry[1])
+        x = blocks.settled(blocks.join(x))
+        restart = blocks.where(at(mesh.nodes, n), at(starts, n) if fill else jnp.zeros_like(x), x)
+        return restart, xs if fill else put(xs, n, x)
+
+    return mesh.forward(stretch, (starts[0], jnp.broadcast_to(starts[-1], starts.shape)))[1]
+
+
+def _solve_transposed(solved: Solved, mesh: Mesh, factors: Factors, x_bar: Vectors) -> Vectors:
+    starts_bar = fused(partial(_backward, False))(solved, mesh, x_bar, jnp.zeros_like(x_bar))
+    r_bar, beta_bar = fused(elimination.solve_transposed)(mesh, factors, starts_bar)
+    return put(
+        fused(partial(_backward, True))(solved, mesh, x_bar, r_bar), len(x_bar) - 1, beta_bar
+    )
+
+
+def _backward(fill: bool, solved: Solved, mesh: Mesh, x_bar: Vectors, ends: Vectors) -> Vectors:
+    """The transpose of `_forward` with the opposite `fill`.
+
+    From `ends` at the segments' ends, `fill` in the adjoint of each step. Or from 0, record the
+    adjoint of each segment's start.
+    """
+
+    def stretch(begin: Array, n: Array, carry: Any) -> Any:
+        def step(k: Array, adjoint: blocks.Parts, out: Vectors) -> Any:
+            k = begin + n - 1 - k
+            advance, y = _state(solved, k)
+            moved = _add(sharing(lambda y, x: jax.vjp(advance, y)[1](x)[0])(y, adjoint), x_bar, k)
+            return moved, blocks.put_parts(out, k, adjoint) if fill else out
+
+        adjoint, out = carry
+        out = out if fill else put(out, n, adjoint)
+        restart = at(ends, n) if fill else jnp.zeros_like(adjoint)
+        adjoint = blocks.split(blocks.where(at(mesh.nodes, n), restart, adjoint))
+        adjoint, out = take_steps(solved.system, mesh, begin, n, step, adjoint, out)
+        return blocks.settled(blocks.join(adjoint)), out
+
+    adjoint, out = mesh.backward(stretch, (x_bar[-1], jnp.zeros_like(x_bar)))
+    return out if fill else put(out, 0, adjoint)

@@ -1,0 +1,76 @@
+"""When an iterate is good enough."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from .._linear import blocks
+from .._linear.blocks import Lanes, Matrix, Vector
+from .._linear.scaling import Scales, relative
+from .._runtime.arrays import as_array, as_float, concrete
+
+NEGLIGIBLE = 3e-3  # a share of the tolerance: a correction below it is not worth a sweep
+
+
+class Newton(eqx.Module):
+    """When Newton's method stops.
+
+    The last correction and the residuals must be within `atol + rtol * size` for each
+    component, where `size` is that component's magnitude over the whole path.
+
+    Attributes:
+        rtol: The default is 1e-8 in float64 and 2e-4 in float32. The last correction is
+            applied too, so the error is usually far smaller.
+        atol: The default, 0, keeps the answer independent of the units.
+        max_steps: The most trial steps for a path, over all restarts and continuation.
+    """
+
+    rtol: Array | None
+    atol: Array
+    max_steps: Array
+
+    def __init__(
+        self, rtol: ArrayLike | None = None, atol: ArrayLike | None = None, max_steps: int = 800
+    ):
+        self.rtol = None if rtol is None else as_float(rtol)
+        self.atol = as_float(0.0 if atol is None else atol)
+        self.max_steps = as_array(max_steps, np.int32)
+        for name in ("rtol", "atol", "max_steps"):
+            value = getattr(self, name)
+            known = None if value is None else concrete(value)
+            if known is not None and not (known.ndim == 0 and known >= 0):
+                raise ValueError(f"Newton's `{name}` must be a number >= 0, but got {known}.")
+
+
+def default_rtol(dtype: Any) -> float:
+    return 1e-8 if dtype == jnp.float64 else 2e-4
+
+
+class Tolerance(NamedTuple):
+    rtol: Array
+    atol: Array
+
+    def of(self, size: Vector) -> Vector:
+        return self.atol + self.rtol * size
+
+
+def residual_error(gap: Vector, b: Vector, weights: Matrix, allowed: Vector) -> Lanes:
+    """The largest residual, as a multiple of what an error of `allowed` in the state causes.
+
+    `weights` is the sum over the anchors of the absolute Jacobians of the conditions.
+    """
+    return jnp.maximum(relative(gap, allowed), relative(b, blocks.matvec(weights, allowed)))
+
+
+def significant(scales: Scales, tolerance: Tolerance) -> Vector:
+    """The sizes against which corrections count.
+
+    A component that is zero but for the rounding of the others is corrected by its own size
+    for ever, so its size is raised to where that rounding is within the tolerance.
+    """
+    dtype = scales.size.dtype
+    share = 100 * float(jnp.finfo(dtype).eps) / default_rtol(dtype)
+    return jnp.where(scales.size > 0, jnp.maximum(scales.size, share * scales.felt), 0)

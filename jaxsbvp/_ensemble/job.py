@@ -1,0 +1,112 @@
+"""The compiled part of a simulation: draw a chunk of paths, solve them and sum them up."""
+
+import functools
+from collections.abc import Callable, Generator, Iterable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._flatten.callbacks import explained
+from .._model.results import SUCCESSFUL
+from .._model.solution import Solution, map_paths
+from .._runtime.arrays import as_float, floats_to_arrays
+from .._runtime.capture import Captured, capture
+from .._runtime.control import cores, in_threads, on_host
+from .._runtime.devices import is_default, on_devices, replicate
+from .._solving.draw import draw_paths
+from .._solving.method import Setup
+from .._solving.paths import Flat, like_solution, solve_flat, to_solution
+from .tally import Piece, moments_of
+
+
+class Job(NamedTuple):
+    """All that decides what path k contributes."""
+
+    setup: Setup
+    key: PRNGKeyArray
+    ts: Float[Array, " points"]
+    observe: Captured
+
+
+def capture_observable(setup: Setup, observe: Callable[[Solution], PyTree] | None) -> Captured:
+    if not (observe is None or callable(observe)):
+        raise TypeError("`observe` must be a function of one Solution, such as lambda s: s.ys[-1].")
+    observe = floats_to_arrays(observe)
+
+    def values(solution: Solution) -> PyTree:
+        values = solution.ys if observe is None else observe(solution)
+        if not jax.tree.leaves(values):
+            raise ValueError("`observe` must return an array, or a PyTree of arrays.")
+        return jax.tree.map(as_float, values)
+
+    with explained("`observe`", "observe(solution), for one path"):
+        return capture(values, like_solution(setup))
+
+
+def observed(setup: Setup, observe: Captured, own: list[Array], flat: Flat) -> PyTree:
+    return map_paths(observe, to_solution(setup, own, flat, False))
+
+
+def _sum_up(job: Job, own: list[Array], flat: Flat, keep: bool) -> Any:
+    leaves, solved = (
+        jax.tree.leaves(observed(job.setup, job.observe, own, flat)),
+        flat.code == SUCCESSFUL,
+    )
+    moments = [moments_of(x, solved) for x in leaves]
+    finite = [jnp.isfinite(x).all(tuple(range(1, x.ndim))) for x in leaves]
+    return flat.code, moments, leaves if keep else [], functools.reduce(jnp.logical_and, finite)
+
+
+_summed_up = jax.jit(_sum_up, static_argnums=3)
+
+
+def _run(keep: bool, job: Job, numbers: Array, wanted: Array) -> Any:
+    paths = draw_paths(job.setup, job.key, job.ts, numbers)
+    flat = solve_flat(job.setup, paths, wanted=wanted, parallel=False)
+    return _summed_up(job, paths.own, flat, keep)
+
+
+@eqx.filter_jit
+def _run_on_devices(run: Callable[..., Any], mesh: Mesh, shared: Any, per_path: Any) -> Any:
+    def on_one_device(shared: Any, per_path: Any) -> Any:
+        return jax.tree.map(lambda x: x[None], run(shared, *per_path))
+
+    return replicate(on_devices(on_one_device, mesh, shared, per_path), mesh)
+
+
+def spread(run: Callable[..., Any], mesh: Mesh, shared: Any, *per_path: Any) -> list[Any]:
+    """`run(shared, *per_path)` on each device's share of the paths, as NumPy arrays."""
+    if is_default(mesh) and on_host(shared):
+        return [jax.tree.map(np.asarray, run(shared, *per_path))]
+    out = jax.tree.map(np.asarray, _run_on_devices(run, mesh, shared, per_path))
+    return [jax.tree.map(lambda x, i=i: x[i], out) for i in range(mesh.size)]
+
+
+def workers(mesh: Mesh) -> int:
+    """Several devices get one thread, since their collectives must start in the same order."""
+    return cores() if mesh.size == 1 and mesh.devices.flat[0].platform == "cpu" else 1
+
+
+_RUNS = {keep: functools.partial(_run, keep) for keep in (False, True)}
+
+
+def stream(
+    job: Job, numbers: range | np.ndarray, size: int, mesh: Mesh, keep: bool, sketch: bool = False
+) -> Generator[Piece, None, None]:
+    """What those paths contribute, in order. Each device gets `size` of them at a time."""
+    stride = size * mesh.size
+
+    def run(start: int) -> Iterable[Piece]:
+        own = np.asarray(numbers[start : start + stride], np.uint32)
+        filled, wanted = np.pad(own, (0, stride - len(own)), "edge"), np.arange(stride) < len(own)
+        shares = spread(_RUNS[keep or sketch], mesh, job, filled, wanted)
+        parts = (own[i * size : (i + 1) * size] for i in range(mesh.size))
+        return [Piece.of(n, x, keep, sketch) for n, x in zip(parts, shares, strict=True) if len(n)]
+
+    for pieces in in_threads(run, range(0, len(numbers), stride), workers(mesh), always=True):
+        yield from pieces

@@ -1,0 +1,1 @@
+"""What a user states and gets back, and the checks on it."""

@@ -1,0 +1,113 @@
+"""The user's `args`, and the leaves of it that are not plain data."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Inexact, PyTree, Shaped
+
+from .._runtime.arrays import as_array, as_float, concrete
+
+
+class Unknown(eqx.Module):
+    """A leaf of `args` that is solved for, against one more condition per number.
+
+    Callbacks see its value, and so does `solution.args`.
+    """
+
+    guess: Inexact[Array, "..."]
+
+    def __init__(self, guess: Any):
+        self.guess = as_float(guess)
+
+
+class PerPath(eqx.Module):
+    """A leaf of `args` with a value for each path, along its first axis.
+
+    Callbacks see their own path's entry, and so does `solution.args`.
+    """
+
+    values: Shaped[Array, "paths ..."]
+
+    def __init__(self, values: Any):
+        self.values = as_array(values)
+        if self.values.ndim == 0 or len(self.values) == 0:
+            raise ValueError(
+                "PerPath takes an array with an entry for each path, on its first axis."
+            )
+
+
+class Normal(eqx.Module):
+    """A leaf of `args` that is drawn anew for each path, independently of the Brownian motion.
+
+    `mean` and `std` broadcast to its shape, and its entries are independent. For another law,
+    transform it in the callbacks, as in `jnp.exp(x)` or `jax.scipy.special.ndtr(x)`.
+    """
+
+    mean: Inexact[Array, "..."]
+    std: Inexact[Array, "..."]
+
+    def __init__(self, mean: Any, std: Any):
+        self.mean, self.std = as_float(mean), as_float(std)
+        known = concrete(self.std)
+        if known is not None and not np.all(np.isreal(known) & (known >= 0) & np.isfinite(known)):
+            raise ValueError(f"Normal's `std` must be finite and >= 0, but got {known}.")
+        try:
+            np.broadcast_shapes(self.mean.shape, self.std.shape)
+        except ValueError:
+            raise ValueError(
+                f"Normal's `mean` {self.mean.shape} and `std` {self.std.shape} must broadcast."
+            ) from None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(self.mean.shape, self.std.shape)
+
+
+def _is_blank(node: PyTree) -> bool:
+    return isinstance(node, Unknown | PerPath | Normal)
+
+
+def leaves_of(args: PyTree, kind: Any) -> list[Any]:
+    return [x for x in jax.tree.leaves(args, is_leaf=_is_blank) if isinstance(x, kind)]
+
+
+class Args(eqx.Module):
+    """The user's `args`, held so that plain `jax.jit` can return them whatever they contain.
+
+    Blanks are left for the leaves that differ from path to path: the `Unknown`s, and the others,
+    which are a path's own.
+    """
+
+    arrays: list[Array | None]
+    others: tuple[Any, ...] = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+    own: tuple[int, ...] = eqx.field(static=True, default=())  # which of the blanks
+
+    def __init__(self, args: PyTree):
+        leaves, self.structure = jax.tree.flatten(args, is_leaf=_is_blank)
+        self.arrays = [x if eqx.is_array(x) else None for x in leaves]
+        self.others = tuple(None if eqx.is_array(x) or _is_blank(x) else x for x in leaves)
+        blanks = filter(_is_blank, leaves)
+        self.own = tuple(i for i, x in enumerate(blanks) if not isinstance(x, Unknown))
+
+    def interleave(self, unknowns: list[Any], own: list[Any]) -> list[Any]:
+        """The values of all the blanks, in order."""
+        rest = iter(unknowns), iter(own)
+        return [next(rest[i in self.own]) for i in range(len(unknowns) + len(own))]
+
+    def separate(self, blanks: list[Any]) -> tuple[list[Any], list[Any]]:
+        """The inverse of `interleave`."""
+        return [x for i, x in enumerate(blanks) if i not in self.own], [blanks[i] for i in self.own]
+
+    def fill(self, blanks: list[Any], arrays: list[Any] | None = None) -> PyTree:
+        """Rebuild `args` with these values in the blanks, and perhaps with other arrays."""
+        values, arrays = iter(blanks), self.arrays if arrays is None else arrays
+        known = [x if y is None else y for x, y in zip(self.others, arrays, strict=True)]
+        return self.structure.unflatten([next(values) if x is None else x for x in known])
+
+    @property
+    def kind(self) -> str:
+        root = self.structure.node_data()
+        return "array" if root is None else root[0].__name__

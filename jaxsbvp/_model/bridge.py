@@ -1,0 +1,110 @@
+"""Cut a step of a Brownian motion in two, given what it does over the whole step."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .levy import Increment, antisymmetric, wedge
+
+Steps = Float[Array, " steps"]
+
+_CANDIDATES = 64
+
+
+def bisect(
+    key: PRNGKeyArray, hs: Steps, shares: Steps, whole: Increment, candidates: int = _CANDIDATES
+) -> tuple[Increment, Increment]:
+    """The parts of each step before and after that share of it. They add up to the whole exactly.
+
+    Increments and space-time areas have their exact conditional law. The areas between
+    components have none that can be sampled. Each part's is taken as normal, with its exact
+    variance given the part's increment and space-time area (Foster, Numerical approximations for
+    stochastic differential equations, Oxford 2020). Those are chosen among some `candidates` by how
+    likely they make the whole area. So the areas have the means and variances that order 1 needs.
+    """
+    u, h = shares[:, None], hs[:, None]
+    if whole.A is None or whole.dW.shape[-1] < 2:
+        zero = None if whole.A is None else jnp.zeros_like(whole.A)
+        first, second = _gaussian_parts(key, h, u, whole)
+        return first._replace(A=zero), second._replace(A=zero)
+
+    def consider(i: Array, best: Any) -> Any:
+        draw, choice = jr.split(jr.fold_in(key, i))
+        parts = _gaussian_parts(draw, h, u, whole)
+        gap, _, variances = _area_terms(h, u, whole, parts)
+        variance = sum(variances) + jnp.finfo(h.dtype).tiny
+        score = -jnp.triu(gap**2 / variance + jnp.log(variance), 1).sum((1, 2)) / 2
+        score = (score + jr.gumbel(choice, score.shape, score.dtype))[:, None]
+        return jax.tree.map(lambda a, b: jnp.where(score < best[0], b, a), (score, parts), best)
+
+    blank = whole._replace(A=None)
+    _, parts = jax.lax.fori_loop(
+        0, candidates, consider, (jnp.full_like(h, -jnp.inf), (blank,) * 2)
+    )
+    gap, means, (early, late) = _area_terms(h, u, whole, parts)
+    share = jnp.where(early > 0, early / (early + late), 0)
+    normal = jr.normal(jr.fold_in(key, candidates), gap.shape, gap.dtype)
+    first = antisymmetric(share * gap + jnp.sqrt(share * late) * normal)
+    areas = (means[0] + first, means[1] + gap - first)
+    return parts[0]._replace(A=antisymmetric(areas[0])), parts[1]._replace(
+        A=antisymmetric(areas[1])
+    )
+
+
+def _gaussian_parts(
+    key: PRNGKeyArray, h: Array, u: Array, whole: Increment
+) -> tuple[Increment, Increment]:
+    """A free draw, conditioned by adding the line and the parabola that make up the difference."""
+    v, z = 1 - u, jr.normal(key, (2 if whole.H is None else 4, *whole.dW.shape), whole.dW.dtype)
+    first, second = jnp.sqrt(u * h) * z[0], jnp.sqrt(v * h) * z[1]
+    dW = first + u * (whole.dW - first - second)
+    if whole.H is None:
+        return Increment(dW), Increment(whole.dW - dW)
+    early, late = jnp.sqrt(u * h / 12) * z[2], jnp.sqrt(v * h / 12) * z[3]
+    gap = whole.H - (u * early + v * late + (v * first - u * second) / 2)
+    dW += 6 * u * v * gap
+    return Increment(dW, early + u * u * gap), Increment(whole.dW - dW, late + v * v * gap)
+
+
+def _area_terms(h: Array, u: Array, whole: Any, parts: Any) -> Any:
+    """What the parts' areas must add to their means, those means, and their variances."""
+    means = [wedge(part.H, part.dW) for part in parts]
+    variances = []
+    for part, length in zip(parts, (u * h, (1 - u) * h), strict=True):
+        squares, length = part.H**2, length[..., None]
+        variances.append(length**2 / 20 + length / 5 * (squares[:, :, None] + squares[:, None]))
+    return whole.A - wedge(parts[0].dW, parts[1].dW) / 2 - sum(means), means, variances
+
+
+def split_evenly(key: PRNGKeyArray, hs: Steps, whole: Increment, factor: int) -> Increment:
+    """`factor` equal parts of each step, by halving as nearly as can be."""
+    pieces, level = {factor: ([0], whole)}, 0  # by their length in parts: where they start
+    done = []
+    while pieces:
+        following: dict[int, list[Any]] = {}
+        for length, (starts, increments) in pieces.items():
+            if length == 1:
+                done.append((starts, increments))
+                continue
+            half, level = length // 2, level + 1
+            lengths = jnp.tile(hs, len(starts)) * length / factor
+            shares = jnp.full_like(lengths, half / length)
+            first, second = bisect(jr.fold_in(key, level), lengths, shares, increments)
+            following.setdefault(half, []).append((starts, first))
+            following.setdefault(length - half, []).append(([s + half for s in starts], second))
+        pieces = {length: _joined(groups) for length, groups in following.items()}
+    starts, increments = _joined(done)
+    order = jnp.argsort(jnp.array(starts))
+
+    def interleave(x: Array) -> Array:
+        return x.reshape(factor, len(hs), *x.shape[1:])[order].swapaxes(0, 1).reshape(x.shape)
+
+    return jax.tree.map(interleave, increments)
+
+
+def _joined(groups: list[Any]) -> tuple[list[int], Increment]:
+    starts = [start for group, _ in groups for start in group]
+    return starts, jax.tree.map(lambda *x: jnp.concatenate(x), *(x for _, x in groups))

@@ -1,1 +1,0 @@
-"""A mean to a stated error, by multilevel quasi-Monte Carlo."""

@@ -1,0 +1,116 @@
+"""Chunks of paths: how large they are, and moving data in and out of them."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import optimization_barrier as _barrier
+
+from .control import is_traced, namespace
+
+# Up to this size a state is worked on entry by entry, across paths. Past it, as whole matrices.
+SMALL_STATE = 10
+_BAND = 8
+_CPU_BYTES = 2**28
+_ACCELERATOR_LANES = 2**16
+_ACCELERATOR_BYTES = 2**31  # if the device does not say
+
+
+def most_lanes(points: int, d: int, dtype: Any, device: Any = None) -> int:
+    """The largest chunk that suits the device and its memory. On a CPU it must fit the cache."""
+    device = jax.local_devices()[0] if device is None else device
+    per_path = points * (6 * d * d + 14 * d) * jnp.dtype(dtype).itemsize
+    if device.platform == "cpu":
+        lanes, budget = (128 if d <= 4 else 32 if d <= SMALL_STATE else 1), _CPU_BYTES
+    else:
+        limit = (device.memory_stats() or {}).get("bytes_limit")
+        lanes, budget = _ACCELERATOR_LANES, limit // 4 if limit else _ACCELERATOR_BYTES
+    return max(1, min(lanes, budget // per_path))
+
+
+def even_lanes(paths: int, most: int) -> int:
+    """The chunk size that wastes the fewest lanes on padding, in whole vectors if it can."""
+    if paths <= most:
+        return paths
+    lanes = math.ceil(paths / math.ceil(paths / most))
+    return min(most, 8 * math.ceil(lanes / 8)) if most >= 16 else lanes
+
+
+def lanes_last(x: Any) -> Any:
+    """From the user's layout, with the path axis first, to the core's."""
+    if isinstance(x, np.ndarray):
+        return x.transpose(*range(1, x.ndim), 0)
+    return _transposed(x.reshape(len(x), math.prod(x.shape[1:]))).reshape(*x.shape[1:], len(x))
+
+
+def paths_first(x: Any) -> Any:
+    """And back."""
+    if isinstance(x, np.ndarray):
+        return x.transpose(-1, *range(x.ndim - 1))
+    lanes = x.shape[-1]
+    return _transposed(x.reshape(math.prod(x.shape[:-1]), lanes)).reshape(lanes, *x.shape[:-1])
+
+
+def _transposed(x: Any) -> Any:
+    rows, columns = x.shape
+    if min(rows, columns) <= 1:
+        return x.T
+    # Fused with its neighbours, a transpose is done again by each of them, and slowly.
+    x = _barrier(x)
+    if jax.default_backend() == "cpu" and rows > _BAND and rows % _BAND == columns % 256 == 0:
+        # Rows of such a length compete for the same places in the cache, so take few at a time.
+        bands = jax.lax.map(lambda x: x.T.ravel(), x.reshape(-1, _BAND, columns))
+        flat = bands.reshape(-1, columns, _BAND).swapaxes(0, 1).ravel()
+        return _barrier(flat).reshape(columns, rows)
+    return _barrier(x.T)
+
+
+def take(x: Any, rows: Any, times: Any = None) -> Any:
+    """Some paths of a batch, as a chunk. Rows past the end repeat the last path.
+
+    `times` selects along the second axis, or is a length to fill it up to with zeros.
+    """
+    xp, select = namespace(x, rows, times), not (times is None or isinstance(times, int))
+    if len(x) > 1:
+        whole = xp is np and rows[-1] < len(x) and rows[-1] - rows[0] == len(rows) - 1
+        x = x[rows[0] : rows[-1] + 1] if whole else xp.take(x, rows, axis=0, mode="clip")
+    if select:
+        x = xp.take(x, times, axis=1, mode="clip")
+    elif times is not None:
+        x = padded(x, times, axis=1)
+    return xp.broadcast_to(lanes_last(x), (*x.shape[1:], len(rows)))
+
+
+def store(x: Any, rows: Any, mask: Any, chunk: Any) -> Any:
+    """Write the lanes in `mask` back to their rows. A NumPy array is changed in place."""
+    if is_traced((x, chunk)):
+        new = paths_first(jnp.broadcast_to(chunk, (*x.shape[1:], len(rows)))).astype(x.dtype)
+        if len(x) == 1:
+            return jnp.where(mask[0], new[:1], x)
+        return x.at[jnp.where(mask, rows, len(x))].set(new, mode="drop")
+    new, count = paths_first(np.broadcast_to(chunk, (*x.shape[1:], len(rows)))), mask.sum()
+    if count and mask[:count].all() and rows[count - 1] - rows[0] == count - 1:
+        x[rows[0] : rows[0] + count] = new[:count]
+    else:
+        x[rows[mask]] = new[mask]
+    return x
+
+
+def padded(x: Any, length: int, mode: str = "constant", axis: int = 0) -> Any:
+    """Fill an axis up to a standard length."""
+    if x.shape[axis] == length:
+        return x
+    widths = [(0, length - x.shape[axis] if i == axis else 0) for i in range(x.ndim)]
+    return namespace(x).pad(x, widths, mode)
+
+
+def blank(shape: tuple[int, ...], dtype: Any, like: Any) -> Any:
+    """An array to be filled. NumPy's is aligned, so that JAX can adopt it without a copy."""
+    if is_traced(like):
+        return jnp.zeros(shape, dtype)
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)

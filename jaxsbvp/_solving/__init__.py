@@ -1,0 +1,1 @@
+"""A problem with its options, solved for a batch of paths, one chunk at a time."""

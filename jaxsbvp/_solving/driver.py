@@ -1,0 +1,226 @@
+"""Work through a batch in chunks, until every path is solved or out of strategies."""
+
+import itertools
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._core.attempt import Chunk, Outcome, Task, attempt
+from .._core.progress import blank_records, enter, next_plan, unpack
+from .._core.strategies.base import AbstractStrategy, Record
+from .._core.system import Paths
+from .._linear.mesh import Slots, make_slots
+from .._runtime.chunks import blank, padded, store, take
+from .._runtime.control import in_threads, is_traced, namespace, repeat, to_numpy, when
+from .._runtime.kernel import bookkeeping, quickly_compiled
+from .._runtime.lockstep import batch_max
+from .stages import Stage
+from .together import attempt_together
+
+
+class Batch(NamedTuple):
+    paths: Paths
+    guess: Float[Array, "#paths points d"]
+    valid: Bool[Array, " paths"]
+
+
+class Closest(NamedTuple):
+    """The iterate with the smallest residual, and where that residual is."""
+
+    ys: Float[Array, "1 points d"]
+    residual: Float[Array, " 1"]
+    misses: Float[Array, "1 2 d"]
+    gap_point: Array
+
+
+class Results(NamedTuple):
+    records: Float[Array, "paths fields"]  # see `pack`
+    ys: Float[Array, "paths points d"]  # the kept iterate, and NaN once a path is given up
+    nodes: Bool[Array, "paths points"]
+    closest: Closest | None  # for a lone path
+
+    @property
+    def record(self) -> Record:
+        return unpack(self.records.T)
+
+
+def shoot(
+    task: Task, strategies: Sequence[AbstractStrategy], stages: list[Stage], batch: Batch
+) -> Results:
+    """Each round gives one strategy to all the paths that have come to it.
+
+    They are packed into as few chunks as hold them, so easy paths never wait for hard ones.
+    """
+    results = _blank_results(batch, len(strategies))
+    for stage in stages:
+        results = _run_stage(task, strategies, stage, batch, results)
+    return results
+
+
+def _run_stage(
+    task: Task, strategies: Sequence[AbstractStrategy], stage: Stage, batch: Batch, results: Results
+) -> Results:
+    xp, system, count = namespace(batch), task.system, len(batch.valid)
+    if not is_traced(batch) and np.all(results.record.strategy == len(strategies)):
+        return results
+    if stage.apart:
+        return _one_by_one(task, strategies, stage, batch, results)
+    steps, anchors = xp.asarray(system.steps), xp.asarray(system.anchors)
+    slots = make_slots(steps, anchors, task.tile, stage.slots, stage.tiled)
+    try_chunk = partial(_try_chunk, task, strategies, slots, batch, stage)
+
+    def waiting(results: Results) -> Any:
+        places = np.arange(len(strategies), dtype=np.int32)
+        return batch_max(xp.sum(results.record.strategy[None] == places[:, None], axis=1))
+
+    def one_round(results: Results, index: Any) -> Results:
+        wanted = results.record.strategy == index
+        if not is_traced(wanted):
+            calls = _share_out(np.flatnonzero(wanted), count, stage)
+            work = partial(try_chunk, index, results)
+            for _ in in_threads(work, calls, min(len(calls), stage.threads)):
+                pass  # each writes its own rows in place
+            return results
+        wanted = padded(wanted, count + -count % stage.lanes)
+        numbers = jnp.where(wanted, jnp.arange(len(wanted), dtype=np.int32), count)
+        if count == 1:
+            return try_chunk(index, results, numbers)
+        queue = (numbers if stage.first_only else jnp.sort(numbers)).reshape(-1, stage.lanes)
+        chunks = len(queue) if stage.first_only else batch_max(jnp.sum(queue[:, 0] < count))
+        return jax.lax.fori_loop(0, chunks, lambda i, r: try_chunk(index, r, queue[i]), results)
+
+    if stage.first_only:
+        return one_round(results, 0)
+    return repeat(
+        lambda results: waiting(results).max() >= stage.least,
+        lambda results: one_round(results, waiting(results).argmax().astype(np.int32)),
+        results,
+    )
+
+
+_compiled_stage = quickly_compiled(_run_stage, static_argnums=(1, 2))
+
+
+def _one_by_one(
+    task: Task, strategies: Sequence[AbstractStrategy], stage: Stage, batch: Batch, results: Results
+) -> Results:
+    """Give each path that is left all its tries in one compiled call. There may be hundreds."""
+    points, inner = results.ys.shape[1], stage._replace(apart=False, parallel=False)
+
+    def finish(row: int) -> None:
+        def own(x: Any, length: int | None = None) -> Any:
+            x = x[min(row, len(x) - 1)][None]
+            return x if length is None else padded(x, length, axis=1)
+
+        increments = jax.tree.map(lambda x: own(x, stage.slots - 1), batch.paths.increments)
+        paths = Paths(increments, [own(x) for x in batch.paths.own])
+        one = Batch(paths, own(batch.guess, stage.slots), own(batch.valid))
+        kept = own(results.ys, stage.slots), own(results.nodes, stage.slots)
+        before = Results(own(results.records), kept[0], kept[1], None)
+        records, ys, nodes, _ = to_numpy(_compiled_stage(task, strategies, inner, one, before))
+        results.records[row] = records[0]
+        results.ys[row], results.nodes[row] = ys[0, :points], nodes[0, :points]
+
+    rows = np.flatnonzero(results.record.strategy < len(strategies))
+    for _ in in_threads(finish, rows, min(len(rows), stage.threads)):
+        pass
+    return results
+
+
+def _share_out(rows: np.ndarray, count: int, stage: Stage) -> list[np.ndarray]:
+    """Divide the rows into full calls, evenly among the threads."""
+    chunks = -(-len(rows) // stage.lanes)
+    calls = stage.threads * -(-chunks // (stage.chunks * stage.threads))
+    edges = stage.lanes * np.unique(np.linspace(0, chunks, calls + 1).round().astype(int))
+    size = stage.lanes * stage.chunks
+    shares = (rows[a:b] for a, b in itertools.pairwise(edges))
+    return [np.concatenate([share, np.full(size - len(share), count)]) for share in shares]
+
+
+def _try_chunk(
+    task: Task,
+    strategies: Sequence[AbstractStrategy],
+    slots: Slots,
+    batch: Batch,
+    stage: Stage,
+    index: Any,
+    results: Results,
+    rows: Any,
+) -> Results:
+    """`rows` are the paths to put in the lanes. Those past the end leave a lane idle."""
+    xp, points, active = namespace(batch), results.ys.shape[1], rows < len(batch.valid)
+    old = take(results.records, rows)
+    plan = (
+        strategies[0].plan(unpack(old)) if stage.first_only else next_plan(strategies, index, old)
+    )
+
+    def at_slots(x: Any) -> Any:
+        return take(x, rows, slots.points if stage.tiled else stage.slots)
+
+    steps = len(task.system.ts) - 1
+    chunk = Chunk(
+        Paths(
+            jax.tree.map(lambda x: take(x, rows, steps), batch.paths.increments),
+            [take(x, rows) for x in batch.paths.own],
+        ),
+        at_slots(batch.guess),
+        active,
+        xp.asarray(task.max_steps) - unpack(old).steps,
+        None if stage.first_only else (at_slots(results.ys), at_slots(results.nodes)),
+    )
+    if stage.chunks == 1:
+        outcome = attempt(task, slots, chunk, plan)
+    else:
+        outcome = attempt_together(task, slots, chunk, plan, stage.lanes, stage.first_only)
+    plan = plan._replace(tiled=plan.tiled & (task.tile > 1))
+    new, keep, given_up = enter(
+        strategies,
+        index,
+        old,
+        plan,
+        outcome._replace(ys=None, nodes=None),
+        xp.asarray(task.max_steps),
+    )
+
+    ys, nodes, keep = outcome.ys[:points], outcome.nodes, keep & active
+    closest = results.closest and _closer(results.closest, outcome, slots, plan, rows)
+    if stage.tiled:
+        used = xp.arange(stage.slots) <= slots.last
+        nodes = store(blank((points, len(rows)), bool, batch), slots.points, used, nodes.T)
+    lost = batch_max(xp.any(given_up & active))
+    ys = when(lost, lambda: xp.where(given_up[None, None], np.nan, ys), lambda: ys)
+    return Results(
+        store(results.records, rows, active, new),
+        store(results.ys, rows, keep, ys),
+        store(results.nodes, rows, keep, nodes[:points]),
+        closest,
+    )
+
+
+@bookkeeping
+def _closer(old: Closest, outcome: Outcome, slots: Slots, plan: Any, rows: Any) -> Closest:
+    verdict, real = outcome.verdict, (plan.noise == 1) & (plan.slack == 0)
+    better = outcome.finite & real & (verdict.residual < old.residual)
+    ys = outcome.ys[: old.ys.shape[1]]
+    new = Closest(ys, verdict.residual, verdict.misses, slots.points[outcome.gap_slot])
+    return Closest(*(store(x, rows, better, y) for x, y in zip(old, new, strict=True)))
+
+
+def _blank_results(batch: Batch, strategies: int) -> Results:
+    xp, count, (_, points, d) = namespace(batch), len(batch.valid), batch.guess.shape
+    dtype, closest = batch.guess.dtype, None
+    if xp is np:
+        ys = blank((count, points, d), dtype, batch)
+        ys[~batch.valid] = np.nan
+    else:
+        ys = jnp.full((count, points, d), np.nan, dtype)
+    if count == 1:
+        sizes = (xp.full(1, np.inf, dtype), xp.full((1, 2, d), np.nan, dtype))
+        closest = Closest(xp.array(batch.guess), *sizes, xp.zeros((1, d), np.int32))
+    record = blank_records(batch.valid, strategies, dtype)
+    return Results(record, ys, blank((count, points), bool, batch), closest)

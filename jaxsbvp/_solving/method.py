@@ -1,0 +1,164 @@
+"""The options that every entry point shares, and a posed problem made ready for them."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._core.segmentation import AbstractSegmentation, GrowthBound, Track
+from .._core.strategies.base import AbstractStrategy
+from .._core.strategies.order import strategies
+from .._core.system import Paths, System
+from .._core.tolerance import Newton, Tolerance, default_rtol
+from .._flatten.callbacks import explained
+from .._flatten.model import BuiltIn, Model
+from .._flatten.pose import Posed, find_anchors, like_own, pose
+from .._model.args import Normal, PerPath
+from .._model.boundary import Initial
+from .._model.grid import require_on_grid
+from .._model.levy import Increment
+from .._model.problem import Problem
+from .._runtime.arrays import floats_to_arrays
+from .._runtime.capture import Captured, capture, like
+from .._runtime.control import namespace, to_numpy
+from .._steppers.base import AbstractStepper
+from .._steppers.euler import Euler
+from .._steppers.log_ode import LogODE
+from .._steppers.runge_kutta import R3
+from .._steppers.sra1 import SRA1
+
+
+class Method(NamedTuple):
+    stepper: AbstractStepper | None  # None leaves the choice until the problem is known
+    segmentation: AbstractSegmentation
+    newton: Newton
+
+    @classmethod
+    def of(cls, stepper: Any, segmentation: Any, newton: Any) -> "Method":
+        return cls(
+            None if stepper is None else _option("stepper", stepper, AbstractStepper, R3),
+            _option("segmentation", segmentation, AbstractSegmentation, GrowthBound),
+            _option("newton", newton, Newton, Newton),
+        )
+
+
+def _option(name: str, value: Any, kind: type, default: type) -> Any:
+    if value is None:
+        return default()
+    if not isinstance(value, kind):
+        raise TypeError(
+            f"`{name}` must be an instance such as {default.__name__}(), not {value!r}."
+        )
+    return floats_to_arrays(value)
+
+
+class Setup(eqx.Module):
+    """All that a solve needs but the paths. It holds no Python function, only their traces."""
+
+    system: System
+    rule: GrowthBound | Captured
+    tolerance: Tolerance
+    max_steps: Array
+    guess: Float[Array, "#paths points d"]
+    sources: list[PerPath | Normal]
+    unknown_guesses: list[Array]
+    valid: Bool[Array, ""]  # whether the grid increases, and holds the conditions' times
+    strategies: tuple[AbstractStrategy, ...] = eqx.field(static=True)
+    levy: Any = eqx.field(static=True)
+    stepper_name: str = eqx.field(static=True)
+
+    @property
+    def model(self) -> Model:
+        return self.system.equation  # pyright: ignore[reportReturnType]
+
+
+def set_up(
+    problem: Problem, ts: Array, guess: Any, args: PyTree, method: Method, *dtypes: Any
+) -> Setup:
+    posed = pose(problem, guess, args, ts, *dtypes)
+    if posed.times is not None:
+        require_on_grid(ts, posed.times)
+    return on_grid(posed, ts, len(ts) - 1, method, isinstance(problem.boundary, Initial))
+
+
+def default_stepper(model: Model, levy: Any = None) -> AbstractStepper:
+    """R3, unless the problem needs another, or there are areas to be used."""
+    # Only Euler's method is known to converge where noise that depends on the state meets a bound.
+    if model.bounds is not None and model.multiplicative:
+        return Euler()
+    if levy and not model.multiplicative:
+        return SRA1()
+    return LogODE() if levy == "full" else R3()
+
+
+def on_grid(
+    posed: Posed, ts: Array, steps: Any, method: Method, initial_value: bool, wary: bool = True
+) -> Setup:
+    """`ts` has that many `steps`, and then repeats its last time."""
+    model, dtype, (_, segmentation, newton) = posed.model, posed.guess.dtype, method
+    stepper = default_stepper(model) if method.stepper is None else method.stepper
+    if stepper.additive_only and model.multiplicative:
+        raise ValueError(
+            f"{type(stepper).__name__} is for additive noise, but `diffusion` depends on y. Write "
+            "it without y if that dependence is only formal. Otherwise use R3() or LogODE()."
+        )
+    anchors, valid = find_anchors(model, posed.times, ts, steps)
+    ts, own = to_numpy(ts).astype(dtype), [like_own(x, dtype) for x in posed.sources]
+    steps = namespace(steps).asarray(steps, np.int32)
+    system = System(model, _advance(model, stepper, own), ts, steps, anchors)
+    rtol = default_rtol(dtype) if newton.rtol is None else newton.rtol
+    tolerance = Tolerance(*(namespace(x).asarray(x, dtype) for x in (rtol, newton.atol)))
+    return Setup(
+        system,
+        _rule(segmentation, system, stepper, own),
+        tolerance,
+        newton.max_steps,
+        posed.guess,
+        posed.sources,
+        posed.unknown_guesses,
+        valid,
+        strategies(segmentation, posed.constant_guess, initial_value, wary),
+        stepper.levy,
+        type(stepper).__name__,
+    )
+
+
+def _like_increments(model: Model, stepper: AbstractStepper, *steps: int) -> Increment:
+    m, dtype = model.layout.noise_dim, model.layout.state.dtype
+    shapes: Any = [jax.ShapeDtypeStruct((*steps, *shape), dtype) for shape in ((m,), (m, m))]
+    dW, A = shapes
+    return Increment(dW, dW if stepper.levy else None, A if stepper.levy == "full" else None)
+
+
+def _advance(model: Model, stepper: AbstractStepper, own: list[Any]) -> Any:
+    if type(stepper).__module__.startswith("jaxsbvp._steppers"):
+        return BuiltIn(stepper)
+    dtype = model.layout.state.dtype
+    t, y = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((model.layout.size,), dtype)
+    inputs = (like(model), t, t, y, _like_increments(model, stepper), own)
+    with explained("the stepper", "step(drift, noise, t, h, y, increment)"):
+        return capture(BuiltIn(stepper), *inputs)
+
+
+def _rule(
+    segmentation: AbstractSegmentation, system: System, stepper: AbstractStepper, own: list[Any]
+) -> GrowthBound | Captured:
+    if type(segmentation) is GrowthBound:
+        return segmentation
+
+    def place(system: System, paths: Paths, reference: Array, denser: Array) -> Array:
+        mask = jnp.asarray(segmentation.place(Track(system, stepper, *paths, reference, denser)))
+        if mask.shape != system.ts.shape or mask.dtype != bool:
+            raise ValueError(
+                f"A segmentation must return a boolean mask of shape {system.ts.shape}."
+            )
+        return mask
+
+    model: Any = system.equation
+    paths = Paths(_like_increments(model, stepper, len(system.ts) - 1), own)
+    reference = jax.ShapeDtypeStruct((len(system.ts), model.layout.size), system.ts.dtype)
+    with explained("the segmentation", "place(track)"):
+        return capture(place, like(system), paths, reference, jax.ShapeDtypeStruct((), bool))

@@ -1,0 +1,55 @@
+"""Several chunks' tries in one compiled call, since Python's share of each would outweigh it."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.attempt import Chunk, Outcome, Task, attempt
+from .._core.strategies.base import Plan
+from .._linear.blocks import at, put
+from .._linear.mesh import Slots
+from .._runtime.chunks import lanes_last, paths_first
+from .._runtime.control import to_numpy
+from .._runtime.kernel import quickly_compiled
+
+_BY_PATH = ("resume", "noise", "slack")
+
+
+def attempt_together(
+    task: Task, slots: Slots, chunk: Chunk, plan: Plan, lanes: int, fixed: bool
+) -> Outcome:
+    """`attempt`, on `lanes` at a time. A `fixed` plan is compiled in, and any other is data."""
+    own, shared = {}, None
+    if not fixed:
+        own = {name: np.broadcast_to(getattr(plan, name), chunk.active.shape) for name in _BY_PATH}
+        own = {name: x.astype(bool if name == "resume" else float) for name, x in own.items()}
+        shared = jax.tree.map(np.asarray, plan._replace(**dict.fromkeys(_BY_PATH)))
+
+    def in_chunks(x: np.ndarray) -> np.ndarray:
+        return paths_first(x).reshape(x.shape[-1] // lanes, lanes, *x.shape[:-1])
+
+    def rejoined(x: np.ndarray) -> np.ndarray:
+        return lanes_last(x.reshape(len(x) * lanes, *x.shape[2:]))
+
+    count = np.int32(-(-chunk.active.sum() // lanes))
+    chunks = jax.tree.map(in_chunks, (chunk, own))
+    return jax.tree.map(
+        rejoined, to_numpy(_run(task, slots, chunks, count, shared, fixed and plan))
+    )
+
+
+@functools.partial(quickly_compiled, static_argnums=5)
+def _run(task: Task, slots: Slots, chunks: Any, count: Any, shared: Any, fixed: Any) -> Outcome:
+    @jax.jit
+    def one(chunk: Chunk, own: dict[str, Any]) -> Outcome:
+        plan = fixed or shared._replace(**own)
+        return jax.tree.map(
+            paths_first, attempt(task, slots, jax.tree.map(lanes_last, chunk), plan)
+        )
+
+    most, shapes = len(chunks[0].active), one.eval_shape(*at(chunks, 0))
+    blank = jax.tree.map(lambda x: jnp.zeros((most, *x.shape), x.dtype), shapes)
+    return jax.lax.fori_loop(0, count, lambda i, out: put(out, i, one(*at(chunks, i))), blank)
