@@ -42,7 +42,7 @@ def _over_paths(solve_one, chunk=CHUNK // 4):
     return jax.jit(run)
 
 
-def _shooting(workload, ts, integrate, find_root):
+def _shooting(workload, ts, integrate, find_root, chunk=None):
     """Multiple shooting on equal segments. `integrate(y, ts, dW, lam, save)` solves one."""
     count = workload.segments
     rows = np.arange(count)[:, None] * (STEPS // count) + np.arange(STEPS // count + 1)
@@ -57,7 +57,7 @@ def _shooting(workload, ts, integrate, find_root):
         ys = segments(starts, True)
         return ys.reshape(STEPS, -1)[:, :1]  # x alone, which spares the peer half its output
 
-    return _over_paths(solve_one, CHUNK if count < 8 else CHUNK // 4)
+    return _over_paths(solve_one, chunk or (CHUNK if count < 8 else CHUNK // 4))
 
 
 def _residual(workload, starts, ends, lam):
@@ -65,7 +65,7 @@ def _residual(workload, starts, ends, lam):
     return jnp.concatenate([(ends[:-1] - starts[1:]).ravel(), conditions])
 
 
-def plain_jax(workload, ts):
+def plain_jax(workload, ts, chunk=None):
     """R3 scans vmapped over equal segments, `jacfwd` by segment, and dense undamped Newton."""
 
     def integrate(y, ts, dW, lam, save):
@@ -148,7 +148,7 @@ def diffrax_optimistix(workload, ts):
             throw=False,
         ).value
 
-    return _shooting(workload, ts, integrate, find_root)
+    return _shooting(workload, ts, integrate, find_root, chunk)
 
 
 # Collocation needs a continuous right-hand side, so these two solve for u = v - lam W.

@@ -14,11 +14,13 @@ from ._model.brownian import BrownianPath, grid_of, restrict
 from ._model.grid import locate
 from ._model.problem import Problem
 from ._runtime.arrays import concrete
+from ._runtime.settings import with_own_settings
 from ._solving.given import as_path, solve_given
 from ._solving.method import Method
 from ._steppers.base import AbstractStepper
 
 
+@with_own_settings
 def error_estimate(
     problem: Problem,
     path: BrownianPath | ArrayLike,

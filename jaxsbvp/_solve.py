@@ -14,11 +14,13 @@ from ._model.solution import Solution, raise_failures
 from ._refine.entry import solve_to_tolerance
 from ._runtime.arrays import whole_number
 from ._runtime.devices import Devices, mesh_over, mesh_under
+from ._runtime.settings import with_own_settings
 from ._solving.given import as_path, solve_given
 from ._solving.method import Method
 from ._steppers.base import AbstractStepper
 
 
+@with_own_settings
 def solve(
     problem: Problem,
     path: BrownianPath | ArrayLike | tuple[ArrayLike, ArrayLike],
@@ -73,6 +75,7 @@ def solve(
     return raise_failures(solution) if throw else solution
 
 
+@with_own_settings
 def solve_batch(
     problem: Problem,
     paths: BrownianPath | ArrayLike | tuple[ArrayLike, ArrayLike],

@@ -3,6 +3,9 @@ import os
 
 import hypothesis
 import jax
+import pytest
+
+from jaxsbvp._runtime.settings import as_accelerator
 
 # Nearly all of the suite's time is compilation, so it is compiled with little optimisation.
 # Subprocesses and the benchmarks run with XLA's defaults.
@@ -19,3 +22,14 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=25
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--gpu-widths", action="store_true", help="lay every test out as for a GPU")
+
+
+@pytest.fixture(autouse=True)
+def _widths(request):
+    wide = request.config.getoption("--gpu-widths") or request.node.get_closest_marker("gpu_widths")
+    with as_accelerator(bool(wide)):
+        yield

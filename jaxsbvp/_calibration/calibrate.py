@@ -25,6 +25,7 @@ from .._model.problem import Problem
 from .._runtime.arrays import floats_to_arrays, whole_number
 from .._runtime.devices import Devices, mesh_over
 from .._runtime.progress import progress_bar
+from .._runtime.settings import with_own_settings
 from .._solving.draw import require_enough
 from .._solving.method import Method, Setup, set_up
 from .._steppers.base import AbstractStepper
@@ -37,6 +38,7 @@ from .objective import Evaluation, SimulatedLoss, capture_model
 _MOST_STEPS = 500
 
 
+@with_own_settings
 def calibrate(
     model: Callable[[PyTree], Problem],
     params: PyTree,

@@ -1,5 +1,6 @@
 """Carry out a plan on a chunk of paths: choose the start and the points, iterate, and judge."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -9,15 +10,16 @@ from jaxtyping import Array, Bool, Float, Int
 from .._linear.blocks import Vectors, is_small
 from .._linear.mesh import Mesh, Slots, make_mesh
 from .._model.levy import Increment
+from .._runtime.capture import jit_with_functions
 from .._runtime.control import is_traced, namespace, to_numpy, when
 from .._runtime.kernel import bookkeeping, kernel
-from .newton import Limits, iterate
+from .newton import HeadStart, Limits, iterate
 from .polish import polish
 from .segmentation import GrowthBound, growth_limit
 from .strategies.base import SHORT, Plan
 from .strategies.theta import theta
 from .survey import survey
-from .sweep import Equations, Linearisation, linearise
+from .sweep import Equations, linearise
 from .system import Paths, System
 from .tolerance import Tolerance
 from .verdict import Verdict, judge
@@ -106,9 +108,10 @@ def _settle_on(
     def even(pieces: Any) -> Any:
         return ((slots.points % -(-slots.points[slots.last] // pieces) == 0) & used)[:, None]
 
-    nodes = (
-        (kept | placed & plan.placed) & used[:, None] | even(plan.pieces) | slots.forced[:, None]
-    )
+    if slots.strips.cut != "never":  # a further shooting point does the default rule no harm
+        placed = placed | slots.seams[:, None]
+    nodes = (kept | placed & plan.placed) & used[:, None]
+    nodes = nodes | even(plan.pieces) | slots.forced[:, None]
     nodes = xp.broadcast_to(nodes, (len(used), len(chunk.active)))
     max_steps = xp.minimum(limits.max_steps, chunk.steps_left).astype(np.int32)
     least, leap, walk = (xp.asarray(x, dtype) for x in limits[1:4])
@@ -149,7 +152,7 @@ def _prepare(chunk: Chunk, plan: Plan) -> tuple[Equations, Vectors, Any]:
     return Equations(None, paths, chunk.guess, slack, xp.asarray(plan.detached)), starts, nodes  # pyright: ignore
 
 
-@jax.jit
+@jit_with_functions
 def _place_by_rule(
     rule: Any, system: System, paths: Paths, starts: Vectors, denser: Array
 ) -> Nodes:
@@ -158,7 +161,7 @@ def _place_by_rule(
 
 def _place(
     task: Task, slots: Slots, equations: Equations, starts: Vectors, active: Array, plan: Plan
-) -> tuple[Any, tuple[Any, Linearisation] | None, Any]:
+) -> tuple[Any, HeadStart | None, Any]:
     """The segmentation's points, perhaps a first linearisation, and which paths are too steep."""
     xp, no = namespace(active), np.zeros(len(active), bool)
     if _is(plan.placed, False):
@@ -167,11 +170,12 @@ def _place(
         inputs = (equations.system, equations.paths, starts, xp.asarray(plan.denser))
         return to_numpy(_place_by_rule(task.rule, *inputs)), None, no
     ends, limit, none = _tiles(slots, task.rule, task.tile, plan, equations.slack)
-    tiles = _make_mesh(slots, ends, active)
+    always_cut = dataclasses.replace(slots.strips, cut="always")
+    tiles = _make_mesh(slots._replace(strips=always_cut), ends, active)
     sweep = linearise(equations._replace(slack=none), tiles, starts)
-    nodes, first, steep = survey(tiles, sweep, starts, limit)
+    nodes, first, steep = survey(tiles, sweep, limit)
     # One component alone has nothing to disagree with, and converges sooner by following the noise.
-    follow = (plan.follow, first) if starts.shape[1] > 1 else None
+    follow = HeadStart(plan.follow, first) if starts.shape[1] > 1 else None
     return to_numpy(nodes), follow, to_numpy(steep)
 
 
@@ -180,6 +184,6 @@ def _tiles(slots: Slots, rule: GrowthBound, tile: Any, plan: Plan, slack: Array)
     """The ends of the tiles, the limit on growth, and a slack of zero."""
     xp = namespace(slots, slack)
     tile, used = xp.where(plan.tiled, tile, 1), xp.arange(len(slots.points)) <= slots.last
-    ends = (slots.points % tile == 0) & used | slots.forced
+    ends = (slots.points % tile == 0) & used | slots.forced | slots.seams
     ends = xp.broadcast_to(ends[:, None], (len(ends), len(slack)))
     return ends, growth_limit(rule, slack.dtype, plan.denser), xp.zeros(slack.shape, slack.dtype)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._linear import blocks
 from .._runtime.chunks import even_lanes, lanes_last, most_lanes, padded, paths_first
+from .._runtime.settings import on_accelerator, with_own_settings
 from .system import Paths, System
 from .tangent import Solved, solve_linearised
 
@@ -37,6 +38,7 @@ def differentiable(
 
 
 @differentiable.def_jvp
+@with_own_settings
 def _jvp(primals: Any, tangents: Any, **options: Any) -> tuple[Trajectories, Trajectories]:
     inputs, _, nodes, success = primals
     ys = differentiable(
@@ -51,7 +53,7 @@ def _tangents(
 ) -> Trajectories:
     (system, paths), (system_dot, paths_dot), count = inputs, dots, len(ys)
     most = most or most_lanes(ys.shape[1], ys.shape[2], ys.dtype)
-    lanes = even_lanes(count, min(most, _CPU_LANES) if jax.default_backend() == "cpu" else most)
+    lanes = even_lanes(count, most if on_accelerator() else min(most, _CPU_LANES))
 
     # Recomputed chunk by chunk in the backward pass, which keeps its memory that of a solve.
     @jax.checkpoint

@@ -1,7 +1,8 @@
 """The last steps, on the factors that Newton's method left, by sweeps that need no Jacobian."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
@@ -27,33 +28,47 @@ class Polish(NamedTuple):
     running: Bool[Array, " lanes"]
 
 
+class _Turn(NamedTuple):
+    polish: Polish
+    trace: Trace | None
+    is_first: Array | bool
+
+
 def polish(
-    equations: Equations, mesh: Mesh, end: Iterate, tolerance: Tolerance, max_steps: Any
+    equations: Equations, mesh: Mesh, end: Iterate, tolerance: Tolerance, max_steps: Array | int
 ) -> tuple[Polish, Trace]:
     """Apply corrections until one is within the tolerance, or the next would be far below it."""
-    status, point = end.status, end.point
-    xp, lanes = namespace(status), status.running.shape
-    running = xp.asarray(status.converged) | xp.asarray(status.closing_in)
-    never = np.full(lanes, np.inf, point.b.dtype)
-    start = Polish(point.starts, never, status.steps, np.zeros(lanes, bool), running)  # pyright: ignore
+    status = end.status
+    point = end.point
+    xp = namespace(status)
+    lanes = status.running.shape
+    start = Polish(
+        starts=point.starts,
+        error=xp.full(lanes, np.inf, point.b.dtype),
+        steps=status.steps,
+        converged=xp.zeros(lanes, bool),
+        running=xp.asarray(status.converged) | xp.asarray(status.closing_in),
+    )
 
     def settle(old: Polish, correction: Correction) -> Polish:
         return _settle(old, correction, point.scales, tolerance, max_steps)
 
-    def turn(carry: tuple[Polish, Trace | None]) -> tuple[Polish, Trace]:
-        old, _ = carry
-        out, expected = trace(equations, mesh, old.starts), (end.shortfall, end.correction.x)
-        correction, _ = correct(mesh, point.factors, out.r, out.b, expected, None)
-        return settle(old, correction), out
+    def turn(old: _Turn) -> _Turn:
+        out = trace(equations, mesh, old.polish.starts)
+        correction, _ = correct(mesh, point.factors, out.r, out.b, end.expected, None)
+        return _Turn(settle(old.polish, correction), out, is_first=False)
 
-    def unfinished(carry: tuple[tuple[Polish, Trace | None], Array | bool]) -> Array:
-        return any_lane(carry[0][0].running) | carry[1]
+    def unfinished(state: _Turn) -> Array:
+        # Even a try that failed is traced once, to say where it is furthest off.
+        return any_lane(state.polish.running) | state.is_first
 
-    start, blank = settle(start, end.correction), None
+    start = settle(start, end.correction)
+    blank = None
     if is_traced(start):  # a loop must be given something shaped like its result
-        shapes = trace.eval_shape(equations, mesh, start.starts)
-        blank = Trace(*(jnp.zeros(x.shape, x.dtype) for x in shapes))
-    return repeat(unfinished, lambda carry: (turn(carry[0]), False), ((start, blank), True))[0]  # pyright: ignore
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(trace, equations, mesh, start.starts))
+    last = repeat(unfinished, turn, _Turn(start, blank, is_first=True))
+    assert last.trace is not None
+    return last.polish, last.trace
 
 
 @kernel
@@ -61,7 +76,8 @@ def _settle(
     old: Polish, correction: Correction, scales: Scales, tolerance: Tolerance, max_steps: Array
 ) -> Polish:
     allowed: Vector = tolerance.of(significant(scales, tolerance))
-    error, first = blocks.settled(relative(correction.largest, allowed)), jnp.isinf(old.error)
+    error = blocks.settled(relative(correction.largest, allowed))
+    first = jnp.isinf(old.error)
     done = old.running & ~first & ((old.error <= 1) | (error <= NEGLIGIBLE))
     useful = first | ((error < old.error / 2) | (error <= 1)) & (old.steps < max_steps)
     running = blocks.settled(old.running & ~done & useful)

@@ -6,16 +6,16 @@ it is the shape of a guess that picks the solution, even if its components disag
 slope is left at zero.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from .._linear import blocks
-from .._linear.blocks import Lanes, Vectors, at, put
+from .._linear.blocks import Lanes, Matrices, Matrix, Vector, Vectors, at, put
 from .._linear.mesh import Mesh
-from .._runtime.kernel import by_platform, kernel
+from .._runtime.kernel import kernel
 from .sweep import Linearisation
 
 
@@ -31,45 +31,99 @@ def allowed_growth(limit: Array, begin: Array, end: Array, steps: Array | int) -
     It is cut early if it would pass the limit before the next index with more trailing zeros.
     The paths of a batch then share most of their points.
     """
-    ahead, behind = jnp.minimum(end & -end, steps - end), end - begin
+    ahead = jnp.minimum(end & -end, steps - end)
+    behind = end - begin
+    # At an even rate, growth over `behind + ahead` steps is that over `behind` to the power
+    # `1 + ahead / behind`. The roots stand in for that power, in two bands.
     root = jnp.sqrt(limit)
     late = jnp.where(behind < 16 * ahead, root * jnp.sqrt(root), limit)
     return jnp.where(behind < 3 * ahead, root, late)
 
 
+class _Segment(NamedTuple):
+    """The segment that is being put together from tiles."""
+
+    J: Matrix
+    shift: Vector  # by which its linearised flow misses the guess
+    begin: Int[Array, " lanes"]  # the grid index of its start
+
+
+class _Surveying(NamedTuple):
+    G: Matrices
+    r: Vectors
+    nodes: Bool[Array, "slots lanes"]
+    segment: _Segment
+    was_cut: Bool[Array, " lanes"]  # at the start of the next tile
+    before: Int[Array, ""]  # the slot at which that tile starts
+    gap: Vector
+    reach: Matrix
+    steep: Bool[Array, " lanes"]
+
+
 @kernel
-def survey(tiles: Mesh, sweep: Linearisation, starts: Vectors, limit: Array) -> Survey:
-    slots, identity = tiles.slots, blocks.identity(starts[0])
-    steps, zero = at(slots.points, slots.last), jnp.zeros_like(starts[0])
+def survey(tiles: Mesh, sweep: Linearisation, limit: Array) -> Survey:
+    """`tiles` has a node at the end of every tile, and `sweep` is the linearisation on it."""
+    steps = at(tiles.slots.points, tiles.slots.last)
+    zero = jnp.zeros_like(sweep.b)
+    identity = blocks.identity(zero)
 
-    def join(_: Array, n: Array, carry: Any) -> Any:
-        buffers, (J, shift, begin, was_cut), before, (gap, reach), steep = carry
-        A, jump = at((sweep.G, sweep.r), n)
-        first, end, is_end = at(slots.points, before), at(slots.points, n), at(tiles.nodes, n)[0]
-        product, moved = blocks.matmul(A, J), blocks.matvec(A, shift) + jump
-        together, alone = blocks.settled((blocks.growth(product), blocks.growth(A)))
-        # A tile that takes its segment far past the limit, or overflows, starts a new one.
-        single = end - first == 1
-        apart = is_end & ~(together <= jnp.where(single, limit * limit, limit))
-        fresh = (A, jump, jnp.full_like(begin, first), alone)
-        new = blocks.settled(blocks.where(apart, fresh, (product, moved, begin, together)))
-        cut = ~(new[3] <= allowed_growth(limit, new[2], end, steps)) | apart & single
-        cut = blocks.settled(is_end & (cut | at(slots.forced, n)))
-        G, r, nodes = buffers
-        nodes = put(put(nodes, before, was_cut | apart), n, cut)
-        onward = blocks.where(cut, (identity, zero, jnp.full_like(begin, end)), new[:3])
-        return (
-            (*put((G, r), n, new[:2]), nodes),
-            blocks.where(by_platform(np.True_, is_end), (*onward, cut), (J, shift, begin, was_cut)),
-            jnp.where(is_end, n, before),
-            (jnp.maximum(gap, jnp.abs(new[1])), jnp.maximum(reach, jnp.abs(new[0]))),
-            steep | is_end & ~single & ~(alone <= limit * limit),
+    def along(strip: Mesh, rows: tuple[Matrices, Vectors], _: None) -> tuple[tuple, tuple]:
+        slots = strip.slots
+
+        def join(_: Array, n: Array, old: _Surveying) -> _Surveying:
+            A, jump = at(rows, n)
+            first = at(slots.points, old.before)
+            end = at(slots.points, n)
+            is_end = at(strip.nodes, n)[0]
+            single = end - first == 1
+
+            longer = _Segment(
+                blocks.matmul(A, old.segment.J),
+                blocks.matvec(A, old.segment.shift) + jump,
+                old.segment.begin,
+            )
+            fresh = _Segment(A, jump, jnp.full_like(longer.begin, first))
+            together, alone = blocks.settled((blocks.growth(longer.J), blocks.growth(A)))
+            # A tile that takes its segment far past the limit, or overflows, starts a new one.
+            apart = is_end & ~(together <= jnp.where(single, limit * limit, limit))
+            segment, growth = blocks.settled(
+                blocks.where(apart, (fresh, alone), (longer, together))
+            )
+
+            cut = ~(growth <= allowed_growth(limit, segment.begin, end, steps)) | apart & single
+            cut = is_end & (cut | at(slots.forced, n) | at(slots.seams, n))
+            restarted = _Segment(identity, zero, jnp.full_like(segment.begin, end))
+            onward = (blocks.where(cut, restarted, segment), cut)
+            if strip.masked:  # which also stops within tiles
+                onward = blocks.where(is_end, onward, (old.segment, old.was_cut))
+            return _Surveying(
+                G=put(old.G, n, segment.J),
+                r=put(old.r, n, segment.shift),
+                nodes=put(put(old.nodes, old.before, old.was_cut | apart), n, cut),
+                segment=onward[0],
+                was_cut=onward[1],
+                before=jnp.where(is_end, n, old.before),
+                gap=jnp.where(is_end, jnp.maximum(old.gap, jnp.abs(segment.shift)), old.gap),
+                reach=jnp.where(is_end, jnp.maximum(old.reach, jnp.abs(segment.J)), old.reach),
+                steep=old.steep | is_end & ~single & ~(alone <= limit * limit),
+            )
+
+        no = jnp.zeros_like(strip.nodes[0])
+        initial = _Surveying(
+            G=jnp.zeros_like(rows[0]),
+            r=jnp.zeros_like(rows[1]),
+            nodes=jnp.zeros_like(strip.nodes),
+            segment=_Segment(identity, zero, jnp.full(no.shape, slots.points[0])),
+            was_cut=~no,
+            before=jnp.zeros((), np.int32),
+            gap=zero,
+            reach=identity,
+            steep=no,
         )
+        end = strip.forward(join, initial)
+        return (end.G, end.r, end.nodes), (end.gap, end.reach, end.steep)
 
-    no = jnp.zeros_like(tiles.nodes[0])
-    blank = tuple(map(jnp.zeros_like, (sweep.G, sweep.r, tiles.nodes)))
-    running = (identity, zero, jnp.zeros(no.shape, steps.dtype), ~no)
-    initial = (blank, running, jnp.zeros_like(steps), (zero, identity), no)
-    (G, r, nodes), _, _, (gap, reach), steep = tiles.forward(join, initial)
+    (G, r, nodes), by_strip = tiles.side_by_side(along, (sweep.G, sweep.r))
+    gap, reach, steep = map(blocks.largest, by_strip)
     peak = jnp.maximum(sweep.peak, gap)
     return Survey(nodes, Linearisation(G, r, sweep.B, sweep.b, gap, peak, reach), steep)

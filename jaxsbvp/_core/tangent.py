@@ -6,22 +6,23 @@
 with the block elimination in between.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool
 
 from .._linear import blocks, elimination
-from .._linear.blocks import Matrices, Vector, Vectors, at, put
+from .._linear.blocks import Matrices, Parts, Vector, Vectors, at, put
 from .._linear.elimination import Factors
-from .._linear.mesh import Mesh, make_mesh, make_slots
+from .._linear.mesh import Mesh, Strips, make_mesh, make_slots
 from .._linear.scaling import measure_scales
 from .._runtime.kernel import fused
+from .._runtime.settings import on_accelerator
 from .._runtime.tuning.sharing import sharing
-from .sweep import Equations, linearise, take_steps
+from .sweep import LONGEST_TILE, Equations, linearise, take_steps
 from .system import Paths, System
 
 
@@ -51,11 +52,15 @@ def solve_linearised(
 ) -> Vectors:
     """Solve for `x`, differentiably and transposably. `rhs` holds `rho`, then `beta`."""
     frozen = jax.lax.stop_gradient(solved)
-    system, points = frozen.system, len(nodes)
-    slots = make_slots(jnp.int32(points - 1), system.anchors, 1, points, False)
-    mesh = _make_mesh(slots, nodes | slots.forced[:, None], active)
-    none = jnp.zeros(len(active), rhs.dtype)
-    sweep = linearise(Equations(system, frozen.paths, frozen.ys, none, np.False_), mesh, frozen.ys)  # pyright: ignore
+    system = frozen.system
+    points = len(nodes)
+    # The solution is known everywhere, so a node at each seam costs nothing.
+    strips = Strips.of_length(LONGEST_TILE, points) if on_accelerator() else Strips()
+    slots = make_slots(jnp.int32(points - 1), system.anchors, 1, points, False, strips)
+    mesh = _make_mesh(slots, nodes | (slots.forced | slots.seams)[:, None], active)
+    no_slack = jnp.zeros(len(active), rhs.dtype)
+    equations = Equations(system, frozen.paths, frozen.ys, no_slack, jnp.asarray(False))
+    sweep = linearise(equations, mesh, frozen.ys)
     factors = _factorise(mesh, sweep.G, sweep.B, sweep.peak, sweep.reach)
 
     def operator(x: Vectors) -> Vectors:
@@ -77,17 +82,18 @@ def _factorise(mesh: Mesh, G: Matrices, B: Array, peak: Vector, reach: Array) ->
     return elimination.factorise(mesh, G, B, measure_scales(peak, reach).unit)
 
 
-def _state(solved: Solved, n: Array) -> tuple[Any, blocks.Parts]:
+def _step_and_state(solved: Solved, n: Array) -> tuple[Callable[[Parts], Parts], Parts]:
     return solved.system.stepping(solved.paths, n), blocks.settled(blocks.split(at(solved.ys, n)))
 
 
-def _add(parts: blocks.Parts, series: Vectors, n: Array) -> blocks.Parts:
+def _add(parts: Parts, series: Vectors, n: Array) -> Parts:
     return jax.tree.map(jnp.add, parts, blocks.split(at(series, n)))
 
 
 def _solve(solved: Solved, mesh: Mesh, factors: Factors, rhs: Vectors) -> Vectors:
     jumps = fused(partial(_forward, False))(solved, mesh, rhs, jnp.zeros_like(rhs))
-    return fused(partial(_forward, True))(solved, mesh, rhs, _starts(mesh, factors, jumps, rhs[-1]))
+    starts = _starts(mesh, factors, jumps, rhs[-1])
+    return fused(partial(_forward, True))(solved, mesh, rhs, starts)
 
 
 @fused
@@ -98,26 +104,29 @@ def _starts(mesh: Mesh, factors: Factors, r: Vectors, b: Vector) -> Vectors:
 def _forward(fill: bool, solved: Solved, mesh: Mesh, rhs: Vectors, starts: Vectors) -> Vectors:
     """From `starts`, `fill` in the segments. Or from 0, record the end of each."""
 
-    def step(n: Array, x: blocks.Parts, xs: Vectors) -> Any:
-        advance, y = _state(solved, n)
-        moved = _add(sharing(lambda y, x: jax.jvp(advance, (y,), (x,))[1])(y, x), rhs, n)
-        return moved, blocks.put_parts(xs, n, x) if fill else xs
+    def step(n: Array, x: Parts) -> Parts:
+        advance, y = _step_and_state(solved, n)
+        pushed = sharing(lambda y, x: jax.jvp(advance, (y,), (x,))[1])(y, x)
+        return _add(pushed, rhs, n)
 
-    def stretch(begin: Array, n: Array, carry: Any) -> Any:
-        x, xs = take_steps(solved.system, mesh, begin, n, step, blocks.split(carry[0]), carry[1])
-        x = blocks.settled(blocks.join(x))
-        restart = blocks.where(at(mesh.nodes, n), at(starts, n) if fill else jnp.zeros_like(x), x)
-        return restart, xs if fill else put(xs, n, x)
+    def along(strip: Mesh, starts: Vectors, _: None) -> tuple[Vectors, None]:
+        def leg(begin: Array, n: Array, carry: tuple[Vector, Vectors]) -> tuple[Vector, Vectors]:
+            x, xs = carry
+            x, kept = take_steps(strip, 1, begin, n, step, blocks.split(x), xs if fill else None)
+            x = blocks.settled(blocks.join(x))
+            restart = at(starts, n) if fill else jnp.zeros_like(x)
+            return blocks.where(at(strip.nodes, n), restart, x), kept if fill else put(xs, n, x)
 
-    return mesh.forward(stretch, (starts[0], jnp.broadcast_to(starts[-1], starts.shape)))[1]
+        return strip.forward(leg, (starts[0], jnp.broadcast_to(starts[-1], starts.shape)))[1], None
+
+    return mesh.side_by_side(along, starts)[0]
 
 
 def _solve_transposed(solved: Solved, mesh: Mesh, factors: Factors, x_bar: Vectors) -> Vectors:
     starts_bar = fused(partial(_backward, False))(solved, mesh, x_bar, jnp.zeros_like(x_bar))
     r_bar, beta_bar = fused(elimination.solve_transposed)(mesh, factors, starts_bar)
-    return put(
-        fused(partial(_backward, True))(solved, mesh, x_bar, r_bar), len(x_bar) - 1, beta_bar
-    )
+    rho_bar = fused(partial(_backward, True))(solved, mesh, x_bar, r_bar)
+    return put(rho_bar, len(x_bar) - 1, beta_bar)
 
 
 def _backward(fill: bool, solved: Solved, mesh: Mesh, x_bar: Vectors, ends: Vectors) -> Vectors:
@@ -127,19 +136,21 @@ def _backward(fill: bool, solved: Solved, mesh: Mesh, x_bar: Vectors, ends: Vect
     adjoint of each segment's start.
     """
 
-    def stretch(begin: Array, n: Array, carry: Any) -> Any:
-        def step(k: Array, adjoint: blocks.Parts, out: Vectors) -> Any:
-            k = begin + n - 1 - k
-            advance, y = _state(solved, k)
-            moved = _add(sharing(lambda y, x: jax.vjp(advance, y)[1](x)[0])(y, adjoint), x_bar, k)
-            return moved, blocks.put_parts(out, k, adjoint) if fill else out
+    def step(n: Array, adjoint: Parts) -> Parts:
+        advance, y = _step_and_state(solved, n)
+        pulled = sharing(lambda y, x: jax.vjp(advance, y)[1](x)[0])(y, adjoint)
+        return _add(pulled, x_bar, n)
 
-        adjoint, out = carry
-        out = out if fill else put(out, n, adjoint)
-        restart = at(ends, n) if fill else jnp.zeros_like(adjoint)
-        adjoint = blocks.split(blocks.where(at(mesh.nodes, n), restart, adjoint))
-        adjoint, out = take_steps(solved.system, mesh, begin, n, step, adjoint, out)
-        return blocks.settled(blocks.join(adjoint)), out
+    def along(strip: Mesh, ends: Vectors, _: None) -> tuple[Vectors, None]:
+        def leg(begin: Array, n: Array, carry: tuple[Vector, Vectors]) -> tuple[Vector, Vectors]:
+            adjoint, out = carry
+            out = out if fill else put(out, n, adjoint)
+            restart = at(ends, n) if fill else jnp.zeros_like(adjoint)
+            parts = blocks.split(blocks.where(at(strip.nodes, n), restart, adjoint))
+            parts, kept = take_steps(strip, 1, begin, n, step, parts, out if fill else None, True)
+            return blocks.settled(blocks.join(parts)), kept if fill else out
 
-    adjoint, out = mesh.backward(stretch, (x_bar[-1], jnp.zeros_like(x_bar)))
-    return out if fill else put(out, 0, adjoint)
+        adjoint, out = strip.backward(leg, (x_bar[-1], jnp.zeros_like(ends)))
+        return out if fill else put(out, 0, adjoint), None
+
+    return mesh.side_by_side(along, ends, seam_from="after")[0]

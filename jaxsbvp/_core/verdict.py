@@ -1,22 +1,28 @@
-"""Judge where a try ended, on the trajectories that would be returned."""
+"""Judge where a try ended, on the trajectories that would be returned.
 
-from typing import Any, NamedTuple
+Small residuals make an answer only if the problem is well conditioned. The condition is estimated
+from one more solve with the factors: every equation is disturbed, as rounding would disturb it,
+and the response is measured (Kenney and Laub, SIAM J. Sci. Comput. 15, 1994).
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._linear import blocks
-from .._linear.blocks import Lanes, Vector, Vectors, at, put
+from .._linear.blocks import Lanes, Matrices, Matrix, Vector, Vectors, at
 from .._linear.correction import correct
-from .._linear.mesh import Mesh
+from .._linear.mesh import Mesh, Summary, summarise_rows
 from .._linear.scaling import Scales, relative
-from .._runtime.kernel import fold, kernel
+from .._runtime.kernel import kernel
 from .newton import Iterate
 from .polish import Polish
 from .sweep import Trace
 from .tolerance import Tolerance, default_rtol, residual_error
 
 _TAME = 1e4  # a segment that grows more can make a regular problem look singular
+_GOLDEN_ANGLE = 2.4  # between the phases of the disturbance, so that it never repeats
 
 Flags = Bool[Array, " lanes"]
 
@@ -24,8 +30,8 @@ Flags = Bool[Array, " lanes"]
 class Verdict(NamedTuple):
     met: Flags  # the last correction is small, and so are the residuals after it
     regular: Flags  # rounding cannot move the answer by ten times the tolerance
-    tame: Flags
-    spiked: Flags
+    tame: Flags  # no segment grows so much that `regular` would say nothing of the problem
+    spiked: Flags  # see `_has_spike`
     one_sided: Flags  # the conditions read the first state alone
     residual: Lanes
     condition: Lanes
@@ -33,92 +39,129 @@ class Verdict(NamedTuple):
     misses: Float[Array, "2 d lanes"]  # the relative residuals: of continuity, of the conditions
 
 
+class _Disturbance(NamedTuple):
+    """Of the continuity equations and the conditions, with what was seen on the way."""
+
+    r: Vectors
+    b: Vector
+    tame: Flags
+    one_sided: Flags
+
+
+class _Evidence(NamedTuple):
+    """What Newton's method left behind, without the arrays that are as long as the grid."""
+
+    converged: Flags
+    scales: Scales
+    last_correction: Vector
+    weights: Matrix
+    closing: Matrix
+    response: Vector  # the largest, to the disturbance
+    tame: Flags
+    one_sided: Flags
+
+
 def judge(mesh: Mesh, end: Iterate, final: Polish, out: Trace, tolerance: Tolerance) -> Verdict:
     point = end.point
-    r, b, *about = _disturb(mesh, final.starts, point.B, point.scales, point.factors.G)
-    expected = (end.shortfall, end.correction.x)
-    response, _ = correct(mesh, point.factors, r, b, expected, None)
-    sizes = (point.scales, end.correction.length, point.weights, point.factors.closing)
-    return _decide(mesh, out, sizes, final.converged, response.largest, about, tolerance)
+    noise = _disturb(mesh, final.starts, point.B, point.scales, point.factors.G)
+    response, _ = correct(mesh, point.factors, noise.r, noise.b, end.expected, None)
+    evidence = _Evidence(
+        converged=final.converged,
+        scales=point.scales,
+        last_correction=end.correction.length,
+        weights=point.weights,
+        closing=point.factors.closing,
+        response=response.largest,
+        tame=noise.tame,
+        one_sided=noise.one_sided,
+    )
+    return _decide(mesh, out, evidence, tolerance)
 
 
 @kernel
-def _disturb(mesh: Mesh, starts: Vectors, B: Array, scales: Scales, G: Array) -> Any:
-    """An irregular disturbance of every equation, whose response estimates the condition.
+def _disturb(mesh: Mesh, starts: Vectors, B: Array, scales: Scales, G: Matrices) -> _Disturbance:
+    """An irregular disturbance of every equation.
 
     Each is disturbed in proportion to the local size of the solution, as rounding does. So a
     solution that merely grows or decays by many orders of magnitude counts as well conditioned.
     """
-    slots, dtype = mesh.slots, starts.dtype
-    components = jnp.arange(1, starts.shape[1] + 1, dtype=dtype)[:, None]
+    slots = mesh.slots
+    components = jnp.arange(1, starts.shape[1] + 1, dtype=starts.dtype)[:, None]
 
     def magnitude(n: Array) -> Lanes:
         return blocks.where(at(mesh.nodes, n), relative(at(starts, n), scales.unit), 0)
 
-    def higher(n: Array, tops: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:
+    def sizes(n: Array) -> Summary:
         growth = blocks.where(at(mesh.nodes, n), blocks.growth(at(G, n)), 0)
-        return jnp.maximum(tops[0], magnitude(n)), jnp.maximum(tops[1], growth)
+        return Summary(maxima=(magnitude(n), growth))
 
     # Against the largest at any point, since the solution may happen to be small at them all.
     zero = jnp.zeros_like(starts[0, 0])
-    top, growth = mesh.each_stop(higher, (zero, zero))
+    top, growth = mesh.summarise(sizes, Summary(maxima=(zero, zero))).maxima
 
     def local(n: Array) -> Vector:
         return blocks.settled(jnp.where(top > 0, magnitude(n) / top, 1)[None] * scales.felt)
 
-    def pattern(point: Any) -> Vector:
-        phase = 0.7 + 2.4 * jnp.asarray(point, dtype)
+    def pattern(point: Array | int) -> Vector:
+        phase = 0.7 + _GOLDEN_ANGLE * jnp.asarray(point, starts.dtype)
         return blocks.settled(jnp.cos(components * (phase + components)))
 
-    def read(j: Array, carry: Any) -> Any:
-        n, weights = at(slots.anchors, j), blocks.settled(jnp.abs(at(B, j)))
-        unread = (n == 0) | (blocks.total(blocks.total(weights)) == 0)
-        return carry[0] + blocks.matvec(weights, local(n)), carry[1] & unread
+    def read(j: Array) -> Summary:
+        n = at(slots.anchors, j)
+        weights = blocks.settled(jnp.abs(at(B, j)))
+        past_the_start = jnp.where(n == 0, 0, blocks.total(blocks.total(weights)))
+        return Summary((blocks.matvec(weights, local(n)), past_the_start))
 
     blank = jnp.zeros_like(starts)
-    r = mesh.each_stop(lambda n, r: put(r, n, pattern(at(slots.points, n)) * local(n)), blank)
-    b, one_sided = fold(None, len(B), read, (blank[0], jnp.ones(top.shape, bool)))
-    return r, pattern(-1) * b, growth <= _TAME, one_sided
+    r = mesh.tabulate(lambda n: pattern(at(slots.points, n)) * local(n), blank)
+    b, past_the_start = summarise_rows(len(B), read, Summary((blank[0], zero)), mesh.masked).sums
+    return _Disturbance(r, pattern(-1) * b, growth <= _TAME, past_the_start == 0)
 
 
 @kernel
-def _decide(
-    mesh: Mesh,
-    out: Trace,
-    sizes: Any,
-    converged: Flags,
-    response: Vector,
-    about: list[Flags],
-    tolerance: Tolerance,
-) -> Verdict:
-    (scales, length, weights, closing), (tame, one_sided) = sizes, about
-    size = blocks.settled(jnp.maximum(scales.size, blocks.where(converged, length, 0)))
-    met = converged & (residual_error(out.gap, out.b, weights, tolerance.of(size)) <= 1)
-    condition = jnp.maximum(1, relative(response, scales.felt))
+def _decide(mesh: Mesh, out: Trace, seen: _Evidence, tolerance: Tolerance) -> Verdict:
+    scales = seen.scales
+    size = jnp.maximum(scales.size, blocks.where(seen.converged, seen.last_correction, 0))
+    size = blocks.settled(size)
+    error = residual_error(out.gap, out.b, seen.weights, tolerance.of(size))
+
+    condition = jnp.maximum(1, relative(seen.response, scales.felt))
     condition = jnp.where(jnp.isnan(condition), jnp.inf, condition)
     accuracy = 10 * jnp.maximum(tolerance.rtol, default_rtol(size.dtype))
-    regular = condition * jnp.finfo(size.dtype).eps <= accuracy
+
     errors = jnp.stack([out.gap, jnp.abs(out.b)])
-    misses = jnp.where(errors == 0, 0, errors / jnp.stack([size, blocks.matvec(weights, size)]))
-    residual = blocks.largest(blocks.largest(misses))
-    moved = closing * blocks.matvec(weights, scales.unit)[None]
-    sensitivity = jnp.sqrt(
-        blocks.total(blocks.total(moved * moved)) / mesh.sizes.astype(size.dtype)
+    natural = jnp.stack([size, blocks.matvec(seen.weights, size)])
+    misses = jnp.where(errors == 0, 0, errors / natural)
+
+    moved = seen.closing * blocks.matvec(seen.weights, scales.unit)[None]
+    mean_square = blocks.total(blocks.total(moved * moved)) / mesh.sizes.astype(size.dtype)
+    return Verdict(
+        met=seen.converged & (error <= 1),
+        regular=condition * jnp.finfo(size.dtype).eps <= accuracy,
+        tame=seen.tame,
+        spiked=_has_spike(mesh, out.ys, scales.felt),
+        one_sided=seen.one_sided,
+        residual=blocks.largest(blocks.largest(misses)),
+        condition=condition,
+        sensitivity=jnp.sqrt(mean_square),
+        misses=misses,
     )
-    spiked = _has_spike(out.ys, at(mesh.slots.points, mesh.slots.last), scales.felt)
-    return Verdict(met, regular, tame, spiked, one_sided, residual, condition, sensitivity, misses)
 
 
-def _has_spike(ys: Vectors, steps: Array, least: Vector) -> Flags:
-    """Whether one step, far larger than the usual one, moves a component by half its peak."""
+def _has_spike(mesh: Mesh, ys: Vectors, least: Vector) -> Flags:
+    """Whether one step, ten times the usual one, moves a component by half its peak."""
+    steps = at(mesh.slots.points, mesh.slots.last)
 
-    def add(n: Array, carry: Any) -> Any:
+    def measure(n: Array) -> Summary:
         y = at(ys, n + 1)
         jump = jnp.abs(y - at(ys, n))
-        return jnp.maximum(carry[0], jnp.abs(y)), jnp.maximum(carry[1], jump), carry[2] + jump
+        return Summary(jump, (jnp.abs(y), jump))
 
     zero = jnp.zeros_like(least)
-    initial = (jnp.maximum(least, jnp.abs(ys[0])), zero, zero)
-    peak, largest, travel = fold(steps, len(ys) - 1, add, initial)
+    count = len(ys) - 1 if mesh.masked else steps  # the padding repeats the last state
+    travel, (peak, largest) = summarise_rows(
+        count, measure, Summary(zero, (zero, zero)), mesh.masked
+    )
+    peak = jnp.maximum(peak, jnp.maximum(least, jnp.abs(ys[0])))
     excess = largest - jnp.maximum(peak / 2, 10 * travel / steps.astype(ys.dtype))
     return blocks.largest(excess) > 0

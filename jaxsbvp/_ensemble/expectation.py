@@ -20,6 +20,7 @@ from .._model.solution import Solution
 from .._runtime.arrays import as_array
 from .._runtime.devices import Devices, mesh_over
 from .._runtime.progress import progress_bar
+from .._runtime.settings import with_own_settings
 from .._solving.draw import require_enough
 from .._solving.method import Method, set_up
 from .._steppers.base import AbstractStepper
@@ -34,6 +35,7 @@ _WITNESS_STEPS = 2**11
 _BIAS, _STDERR = 0.55, 0.6
 
 
+@with_own_settings
 def expectation(
     problem: Problem,
     key: PRNGKeyArray,

@@ -23,6 +23,7 @@ from .._runtime.arrays import standard_size, whole_number
 from .._runtime.chunks import most_lanes
 from .._runtime.devices import Devices, mesh_over
 from .._runtime.progress import progress_bar
+from .._runtime.settings import with_own_settings
 from .._solving.draw import require_enough
 from .._solving.method import Method, Setup, set_up
 from .._steppers.base import AbstractStepper
@@ -34,6 +35,7 @@ from .sketch import Sketch
 from .tally import Piece, Tally
 
 
+@with_own_settings
 def simulate(
     problem: Problem,
     key: PRNGKeyArray,

@@ -90,6 +90,7 @@ def find_layout(
     residual = trace(
         "the boundary function", call, boundary.residual, integrals.like(), ys, field=False
     )
+    _require_forward_mode(Callbacks(drift, diffusion, density, residual))
     residuals = _residuals(residual.shapes, state.dtype)
 
     # A real guess for a complex problem is promoted: no imaginary part is ever dropped.
@@ -105,6 +106,16 @@ def find_layout(
     _check_count(residuals, state, unknowns)
     layout = Layout(state, unknowns, integrals, noise_dim)
     return layout, Callbacks(drift, diffusion, density, residual)
+
+
+def _require_forward_mode(callbacks: Callbacks) -> None:
+    for name, fn in callbacks._asdict().items():
+        if fn is not None and fn.is_reverse_only:
+            raise TypeError(
+                f"The {name} passes the state through a jax.custom_vjp, but Newton's method needs "
+                "forward derivatives. Give that function a jax.custom_jvp in its place, which "
+                "serves both directions, or call it without its custom rule."
+            )
 
 
 def _check_drift(state: Packing, shapes: tuple[tuple[int, ...], ...]) -> None:

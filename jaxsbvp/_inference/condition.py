@@ -20,6 +20,7 @@ from .._model.solution import Solution
 from .._runtime.arrays import whole_number
 from .._runtime.control import is_traced, to_numpy
 from .._runtime.kernel import large_program
+from .._runtime.settings import with_own_settings
 from .._solving.method import Method
 from .._solving.paths import Flat, to_solution
 from .._steppers.base import AbstractStepper
@@ -50,6 +51,7 @@ _ADVICE = {
 }
 
 
+@with_own_settings
 def condition(
     problem: Problem,
     observations: Observations,

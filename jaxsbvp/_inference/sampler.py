@@ -21,6 +21,7 @@ from .._model.brownian import map_keys
 from .._runtime.chunks import even_lanes, lanes_last, paths_first
 from .._runtime.kernel import fused
 from .._runtime.lockstep import any_lane
+from .._runtime.settings import on_accelerator, with_own_settings
 from .._solving.draw import path_keys
 from . import equations, reference
 from .equations import Noise, Reference, Slopes, Unknowns, Values, squared_norm
@@ -82,6 +83,7 @@ def sample(record: Record, key: PRNGKeyArray, *, paths: int) -> tuple[Sample, Se
 
 
 @sample.def_jvp
+@with_own_settings
 def _(primals: Any, tangents: Any, *, paths: int) -> Any:
     (record, key), solved = (
         primals,
@@ -161,7 +163,7 @@ def _in_chunks(
 ) -> Sample:
     (J, L), p, rho = stretch.ts.shape, stretch.values.shape[1], equations.prior_rows(record)[:, 0]
     m, n, dtype = record.setup.model.layout.noise_dim, 4 * len(rho) + p, stretch.ts.dtype
-    most = 64 if jax.default_backend() == "cpu" else 2**14
+    most = 2**14 if on_accelerator() else 64
     lanes = even_lanes(paths, int(np.clip(_CHUNK_BYTES // (8 * J * (2 * n * n + L * n)), 1, most)))
 
     def draw(key: PRNGKeyArray) -> Noise:

@@ -18,7 +18,7 @@ from .._runtime.chunks import SMALL_STATE
 from .._runtime.kernel import fold
 from .._runtime.tuning.settle import settled
 
-_SMALL_SYSTEM = 24
+_SMALL_SYSTEM = 24  # unknowns, past which a call to LAPACK beats a loop over the columns
 
 Lanes = Float[Array, " lanes"]
 Vector = Float[Array, "d *lanes"]
@@ -157,7 +157,7 @@ def solve_dense(a: Matrix, b: Float[Array, "d k *lanes"]) -> Float[Array, "d k *
         m = jnp.where(chosen[:, None], pivot, m - column[:, None] * pivot)
         return m, jnp.where(chosen, j, solves)
 
-    m, solves = fold(None, d, eliminate, (m, jnp.full(d, d, np.int32)))
+    m, solves = fold(d, eliminate, (m, jnp.full(d, d, np.int32)))
     return settled(total(jnp.where((solves[:, None] == rows[None])[..., None], m[:, None, d:], 0)))
 
 
@@ -184,10 +184,43 @@ def graph_basis(m: Matrix) -> tuple[Matrix, Matrix]:
         shift, keep = settled((shift, jnp.where(column == j, inverse, 1)[None]))
         return keep * upper - shift * top, keep * lower - shift * bottom
 
-    return fold(None, d, orthogonalise, (upper, m))
+    return fold(d, orthogonalise, (upper, m))
 
 
-def absolute_sum(series: Array) -> Array:
-    """Over the first axis, which may be long."""
-    zero = jnp.zeros_like(series[0])
-    return fold(None, len(series), lambda j, sums: sums + lax.abs(at(series, j)), zero)
+def null_space_and_inverse(
+    m: Float[Array, "d 2*d lanes"],
+) -> tuple[Float[Array, "2*d d lanes"], Float[Array, "2*d d lanes"]]:
+    """An orthonormal basis for the null space of `m`, and its pseudo-inverse.
+
+    With `m' = [Q1, Q2] [R; 0]`, they are `Q2` and `Q1 R^-T`.
+    """
+    d = len(m)
+    if not is_small(d):
+        q, r = jnp.linalg.qr(m.T, mode="complete")
+        inverse = lax.linalg.triangular_solve(r[:, :d], q[..., :d].mT, left_side=True)
+        return q[..., d:].mT.T, inverse.T
+    rows = lax.broadcasted_iota(np.int32, m.shape[1:], 0)
+
+    # Householder's reflections, on `[m', I]`. Clearing above the diagonal as well applies `R^-1`.
+    def clear_column(j: Array, table: Array) -> Array:
+        column = lax.dynamic_index_in_dim(table, j, 1, False, allow_negative_indices=False)
+        below = jnp.where(rows >= j, column, 0)
+        # Reflecting onto the largest entry keeps the relative accuracy of the small ones, which
+        # is all that is left of a mode that has decayed (Powell and Reid, 1969).
+        size = largest(jnp.abs(below))[None]
+        place = largest(jnp.where(jnp.abs(below) == size, rows, 0))[None]
+        below = below / size
+        pivot = total(jnp.where(rows == place, below, 0))[None]
+        length = jnp.sign(pivot) * jnp.sqrt(total(below * below))[None]
+        normal = jnp.where(rows == place, pivot + length, below)
+        overlap = total(normal[:, None] * table) / (length * (pivot + length))
+        table = table - normal[:, None] * overlap[None]
+
+        chosen = (rows == place)[:, None]
+        row = total(jnp.where(chosen, table, 0)) / (-length * size)
+        table = jnp.where(chosen, at(table, j)[None], table)
+        table = table - jnp.where(rows < j, column, 0)[:, None] * row[None]
+        return jnp.where((rows == j)[:, None], row[None], table)
+
+    table = fold(d, clear_column, jnp.concatenate([transpose(m), identity(m[0])], axis=1))
+    return transpose(table[d:, d:]), transpose(table[:d, d:])

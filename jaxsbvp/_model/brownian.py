@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from .._runtime.arrays import as_float, concrete, standard_size, whole_number
 from .._runtime.control import on_host, to_numpy
+from .._runtime.settings import with_own_settings
 from . import levy as levy_areas
 from .bridge import split_evenly
 from .grid import as_grid
@@ -86,6 +87,7 @@ class BrownianPath(eqx.Module):
                 raise ValueError(f"{name} must have shape {wanted} to fit dW, not {area.shape}.")
 
     @classmethod
+    @with_own_settings
     def sample(
         cls, key: PRNGKeyArray, ts: ArrayLike, dim: int, *, levy: Levy = None
     ) -> "BrownianPath":
@@ -155,6 +157,7 @@ class BrownianPath(eqx.Module):
             index = range(len(self.dW))[int(index)]  # JAX would clamp instead of raising
         return BrownianPath(grid_of(self), *jax.tree.map(lambda x: x[index], increments_of(self)))
 
+    @with_own_settings
     def coarsen(self, factor: int) -> "BrownianPath":
         """The same Brownian motion on every `factor`-th grid point, areas included."""
         factor, steps = whole_number("factor", factor), self.dW.shape[-2]
@@ -162,6 +165,7 @@ class BrownianPath(eqx.Module):
             raise ValueError(f"The factor {factor} must divide the number of steps, {steps}.")
         return restrict(self, factor)
 
+    @with_own_settings
     def refine(self, key: PRNGKeyArray, factor: int) -> "BrownianPath":
         """The same Brownian motion with each step cut into `factor` by a Brownian bridge.
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._runtime.arrays import as_float, concrete
+from .._runtime.settings import with_own_settings
 from .args import Args
 from .brownian import BrownianPath, unchecked_path
 from .dense import evaluate, portable
@@ -66,6 +67,7 @@ class Solution(eqx.Module):
         """The `args` of the solve, with the solved value in place of each `Unknown`."""
         return self._args.fill(self._unknowns)
 
+    @with_own_settings
     def evaluate(self, t: ArrayLike) -> PyTree:
         """The state at time(s) `t`, or NaN outside the grid.
 
@@ -73,6 +75,7 @@ class Solution(eqx.Module):
         """
         return evaluate(self.ts, self.ys, self.success, self._unknowns, self._flow, as_float(t))
 
+    @with_own_settings
     def derivative(self, t: ArrayLike) -> PyTree:
         """The rate of change of the state at time(s) `t`, for a problem without diffusion."""
         if self._flow is None:
@@ -93,6 +96,7 @@ class Solution(eqx.Module):
             )
         return self._trouble.last
 
+    @with_own_settings
     def __reduce__(self) -> Any:
         # Traced code cannot be pickled, so the states between grid points are tabulated.
         flow = portable(self.ts, self.ys, self.success, self._unknowns, self._flow)

@@ -17,6 +17,7 @@ from .._runtime.chunks import padded
 from .._runtime.control import namespace, repeat, to_numpy
 from .._runtime.kernel import fold, kernel
 from .._runtime.lockstep import batch_max
+from .._runtime.settings import on_accelerator
 
 Counts = Int[Array, " capacity"]  # into how many equal parts to cut each step; 0 for the padding
 
@@ -53,6 +54,9 @@ def subdivide(
 
 @kernel
 def _subdivide(ts: Array, steps: Array, counts: Counts, shares: Array) -> Any:
+    if on_accelerator():
+        return _subdivide_at_once(ts, steps, counts, shares)
+
     def cut(n: Array, carry: Any) -> Any:
         (t, count, share), (out, done) = at((ts, counts, shares), n), carry
         h = (at(ts, n + 1) - t) * (2 * share) / count.astype(ts.dtype)
@@ -63,8 +67,23 @@ def _subdivide(ts: Array, steps: Array, counts: Counts, shares: Array) -> Any:
         return jax.lax.fori_loop(np.int32(0), count, write, out), done + count
 
     blank = (jnp.full_like(ts, ts[-1]), jnp.full(len(ts), steps))
-    (ts, parents), total = fold(batch_max(steps), len(counts), cut, (blank, np.int32(0)))
+    (ts, parents), total = fold(batch_max(steps), cut, (blank, np.int32(0)))
     return ts, total, parents
+
+
+def _subdivide_at_once(
+    ts: Array, steps: Array, counts: Counts, shares: Array
+) -> tuple[Array, Array, Array]:
+    """The same without a loop, at a cost that follows the padded length and not the steps."""
+    ends = jnp.cumsum(counts, dtype=np.int32)
+    numbers = jnp.arange(len(ts), dtype=np.int32)
+    parents = jnp.cumsum(jnp.zeros_like(numbers).at[ends].add(1, mode="drop"), dtype=np.int32)
+    parents = jnp.minimum(parents, len(counts) - 1)
+    lengths = jnp.diff(ts) * (2 * shares) / jnp.maximum(counts, 1).astype(ts.dtype)
+    within = (numbers - (ends - counts)[parents]).astype(ts.dtype)
+    used = numbers < ends[-1]
+    finer = jnp.where(used, ts[parents] + within * lengths[parents], ts[-1])
+    return finer, ends[-1], jnp.where(used, parents, steps)
 
 
 @jax.jit

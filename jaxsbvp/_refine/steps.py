@@ -12,8 +12,10 @@ from .._flatten.model import Model
 from .._linear import blocks
 from .._linear.blocks import at, put
 from .._model.levy import Increment
-from .._runtime.kernel import fold, kernel
+from .._runtime.capture import jit_with_functions
+from .._runtime.kernel import fold, fused
 from .._runtime.lockstep import batch_max
+from .._runtime.settings import on_accelerator
 from .pulses import missed
 
 States = Float[Array, "paths steps d"]
@@ -28,15 +30,16 @@ def _each(fn: Callable[..., Any], count: Array, shared: Any, per_path: Any, own:
     def row(shared: Any, per_path: Any) -> Any:
         return jax.vmap(lambda per_path, own: fn(*shared, *per_path, own), -1, -1)(per_path, own)
 
+    if on_accelerator():  # all rows at once, those of the padding too
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), jax.vmap(row)(shared, per_path))
     rows, shapes = len(shared[0]), row.eval_shape(*at((shared, per_path), 0))
     blank = jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), shapes)
-    out = fold(
-        batch_max(count), rows, lambda n, out: put(out, n, row(*at((shared, per_path), n))), blank
-    )
+    out = fold(batch_max(count), lambda n, out: put(out, n, row(*at((shared, per_path), n))), blank)
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), out)
 
 
-@kernel
+@jit_with_functions
+@fused
 def stepped(
     system: System, count: Array, ts: Array, hs: Array, ys: States, increments: Increment, own: Own
 ) -> States:
@@ -54,7 +57,8 @@ class Probe(NamedTuple):
     hidden: States  # a bound on what a jump, a kink or a pulse between the stages does to it
 
 
-@kernel
+@jit_with_functions
+@fused
 def probe(
     model: Model, count: Array, ts: Array, ys: tuple[States, States, States], own: Own
 ) -> Probe:

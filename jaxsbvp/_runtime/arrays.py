@@ -52,9 +52,16 @@ def standard_size(count: int, least: int) -> int:
 def floats_to_arrays(tree: PyTree) -> PyTree:
     """Make Python floats dynamic, so that a new value compiles nothing again.
 
+    NumPy's arrays are copied, since JAX may adopt their memory and the user may edit it later.
     Integers stay as they are, since callbacks use them for shapes and loop counts.
     """
-    return jax.tree.map(lambda x: as_array(x) if isinstance(x, float | complex) else x, tree)
+
+    def convert(x: Any) -> Any:
+        if isinstance(x, np.ndarray):
+            return x.copy()
+        return as_array(x) if isinstance(x, float | complex) else x
+
+    return jax.tree.map(convert, tree)
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:

@@ -8,7 +8,7 @@ import collections
 import dataclasses
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,8 @@ from jaxtyping import Array, PyTree
 
 from .program import Instruction, Program
 
-_REMEMBERED = 1024
+# Distinct functions whose compiled code is kept, at a few megabytes each. A problem has about five.
+_REMEMBERED = 512
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -30,7 +31,10 @@ class Code:
 
 
 _codes: collections.OrderedDict[Any, Code] = collections.OrderedDict()
+_holders: list[Any] = []
 _lock = threading.Lock()
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 @jax.tree_util.register_dataclass
@@ -74,6 +78,10 @@ class Captured:
             memory[place] = jax.lax.convert_element_type(number, program.types[place][1])
         for instruction in program.instructions:
             values = [memory[i] for i in instruction.inputs]
+            if _divides_by_a_number(instruction, program):
+                values[1] = 1 / values[1]
+                memory[instruction.outputs[0]] = jax.lax.mul(*values)
+                continue
             guard = any(program.sources[i] & self.code.guarded for i in instruction.inputs)
             out = _without_kink(instruction, values) if guard else instruction.bind(*values)
             memory.update(zip(instruction.outputs, out, strict=True))
@@ -89,6 +97,11 @@ class Captured:
     def reads(self, argument: int) -> bool:
         program = self.code.program
         return any(program.sources[i] >> argument & 1 for i in program.outputs)
+
+    @property
+    def is_reverse_only(self) -> bool:
+        """Whether the second argument passes through a `custom_vjp`."""
+        return bool(self.code.program.reverse_only & 0b10)
 
     def jumps_in(self, argument: int) -> bool:
         """Whether that argument is compared or rounded."""
@@ -117,10 +130,30 @@ def capture(fn: Callable[..., PyTree], *args: PyTree, guard: int | None = None) 
         code = _codes.setdefault(key, code)
         _codes.move_to_end(key)
         if len(_codes) > _REMEMBERED:
-            _codes.popitem(last=False)
+            _forget()
     constants = [x if isinstance(x, jax.Array) else np.array(x) for x in constants]
     dtype = jax.dtypes.canonicalize_dtype(float)
     return Captured(constants, np.array(numbers, dtype) if numbers else None, code)  # pyright: ignore
+
+
+def jit_with_functions(fn: Function, jit: Callable[..., Any] = jax.jit, **options: Any) -> Function:
+    """`jit`, for a function of `Captured` ones. Its code is dropped after too many of those."""
+    compiled = jit(fn, **options)
+    _holders.append(compiled)
+    return compiled
+
+
+def _divides_by_a_number(instruction: Instruction, program: Program) -> bool:
+    """XLA multiplies by the reciprocal of a number that it can see. Here it is hidden from XLA."""
+    return instruction.primitive.name == "div" and instruction.inputs[1] in program.numbers
+
+
+def _forget() -> None:
+    """JAX cannot drop one entry of a cache, so those in use are compiled once more."""
+    while len(_codes) > _REMEMBERED // 4:
+        _codes.popitem(last=False)
+    for compiled in _holders:
+        compiled.clear_cache()
 
 
 def _without_kink(instruction: Instruction, values: list[Any]) -> Any:
@@ -162,7 +195,7 @@ def like(tree: PyTree) -> PyTree:
     return jax.tree.map(shape, tree)
 
 
-@jax.jit
+@jit_with_functions
 def run(fn: Captured, *args: PyTree) -> PyTree:
     """Call a captured function, compiled."""
     return fn(*args)

@@ -9,6 +9,8 @@ import numpy as np
 from jax.lax import optimization_barrier as _barrier
 
 from .control import is_traced, namespace
+from .settings import on_accelerator
+from .tuning import is_on
 
 # Up to this size a state is worked on entry by entry, across paths. Past it, as whole matrices.
 SMALL_STATE = 10
@@ -22,7 +24,7 @@ def most_lanes(points: int, d: int, dtype: Any, device: Any = None) -> int:
     """The largest chunk that suits the device and its memory. On a CPU it must fit the cache."""
     device = jax.local_devices()[0] if device is None else device
     per_path = points * (6 * d * d + 14 * d) * jnp.dtype(dtype).itemsize
-    if device.platform == "cpu":
+    if device.platform == "cpu" and not on_accelerator():
         lanes, budget = (128 if d <= 4 else 32 if d <= SMALL_STATE else 1), _CPU_BYTES
     else:
         limit = (device.memory_stats() or {}).get("bytes_limit")
@@ -55,11 +57,11 @@ def paths_first(x: Any) -> Any:
 
 def _transposed(x: Any) -> Any:
     rows, columns = x.shape
-    if min(rows, columns) <= 1:
+    if min(rows, columns) <= 1 or on_accelerator() or not is_on("transposes"):
         return x.T
     # Fused with its neighbours, a transpose is done again by each of them, and slowly.
     x = _barrier(x)
-    if jax.default_backend() == "cpu" and rows > _BAND and rows % _BAND == columns % 256 == 0:
+    if rows > _BAND and rows % _BAND == columns % 256 == 0:
         # Rows of such a length compete for the same places in the cache, so take few at a time.
         bands = jax.lax.map(lambda x: x.T.ravel(), x.reshape(-1, _BAND, columns))
         flat = bands.reshape(-1, columns, _BAND).swapaxes(0, 1).ravel()

@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from .settings import carrying_settings, on_accelerator
+
 T = TypeVar("T")
 
 
@@ -30,7 +32,7 @@ def is_staging() -> bool:
 
 def on_host(tree: PyTree) -> bool:
     """Whether Python can work on these arrays in place: they are concrete, on the first CPU."""
-    if is_traced(tree) or is_staging() or jax.default_backend() != "cpu":
+    if is_traced(tree) or is_staging() or on_accelerator():
         return False
     home = {jax.local_devices()[0]}
     arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
@@ -97,12 +99,7 @@ def in_threads(
     if workers <= 1 and not always:
         yield from map(fn, items)
         return
-    wide = bool(jax.config.values["jax_enable_x64"])  # a thread does not inherit it from a `with`
-
-    def run(item: Any) -> T:
-        with jax.enable_x64(wide):
-            return fn(item)
-
+    run = carrying_settings(fn)
     pool, running = ThreadPoolExecutor(workers), collections.deque()
     try:
         for item in items:

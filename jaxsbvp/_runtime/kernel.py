@@ -1,10 +1,9 @@
-"""Loops that suit the platform.
+"""Kernels: the functions that are compiled as a unit.
 
 On a CPU, XLA makes each operation in a loop a call, which costs more than a small block's
 arithmetic. It can compile a whole function as one instead, which runs and compiles several times
 faster. That switch is experimental, so it is set only for operations known to be safe, and no
-answer depends on it. On a GPU, a loop with a traced bound waits for the host at each turn, so
-there loops run to a fixed bound under masks.
+answer depends on it.
 """
 
 import functools
@@ -17,18 +16,18 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
 from .control import is_traced, on_host
 from .program import ELEMENTWISE, inner_jaxprs
+from .settings import on_accelerator, with_own_settings
+from .tuning import is_on
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Carry = TypeVar("Carry")
 
 _STRUCTURAL = """
-    by_platform broadcast_in_dim closed_call concatenate cond copy custom_jvp_call
+    broadcast_in_dim closed_call concatenate cond copy custom_jvp_call
     custom_linear_solve custom_vmap_call dynamic_slice dynamic_update_slice gather iota jit
     empty optimization_barrier pad reduce_and reduce_or remat2 reshape rev scan settle slice split
     squeeze stack stop_gradient tile transpose unstack while
@@ -52,10 +51,12 @@ def _is_fusible(jaxpr: Any) -> bool:
 def fused(fn: Function) -> Function:
     """Compile `fn` as one function where that is safe, with any such functions that it calls."""
     inner = jax.jit(fn)
+    if not is_on("fusion"):
+        return cast(Function, inner)
 
     @jax.custom_batching.custom_vmap
     def call(*args: Any) -> Any:
-        if jax.default_backend() != "cpu":
+        if on_accelerator():
             return inner(*args)
         with _enclosed(True):
             traced = inner.trace(*args)
@@ -65,6 +66,7 @@ def fused(fn: Function) -> Function:
         return jax.tree.structure(traced.out_info).unflatten(out)
 
     @call.def_vmap
+    @with_own_settings
     def _(size: int, batched: list[Any], *args: Any) -> Any:
         # Batching brings other operations and sizes, so the decision is made again. What does
         # not vary must stay unbatched, above all the bounds of loops.
@@ -147,6 +149,8 @@ def bookkeeping(fn: Function) -> Function:
 
 def quickly_compiled(fn: Function, jit: Any = jax.jit, **options: Any) -> Function:
     """`jit`, for calls from Python on a CPU: options that shorten the wait and cost no speed."""
+    if not is_on("compiler options"):
+        return cast(Function, jit(fn, **options))
     flags: dict[str, Any] = {"xla_backend_optimization_level": 1}
     if jax.__version_info__ < (0, 11):
         flags["xla_cpu_use_fusion_emitters"] = False
@@ -159,30 +163,15 @@ def large_program(fn: Function) -> Function:
     return cast(Function, lambda *args: (quick if on_host(args) else plain)(*args))
 
 
-_by_platform = Primitive("by_platform")
-_by_platform.def_impl(lambda cpu, other: cpu if jax.default_backend() == "cpu" else other)
-_by_platform.def_abstract_eval(lambda cpu, other: cpu)
-mlir.register_lowering(_by_platform, lambda _, cpu, other: [other])
-mlir.register_lowering(_by_platform, lambda _, cpu, other: [cpu], platform="cpu")
-batching.primitive_batchers[_by_platform] = lambda args, axes: (
-    _by_platform.bind(*jnp.broadcast_arrays(*args)),
-    0,
-)
+def fold(count: Array | int, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
+    """Fold `body(i, carry)` over `range(count)`. The count may be traced."""
+    if isinstance(count, int) and count == 1:
+        return body(cast(Array, np.int32(0)), carry)
+    bound = np.int32(count) if isinstance(count, int) else count
 
+    def turn(state: tuple[Array, Carry]) -> tuple[Array, Carry]:
+        i, carry = state
+        return jax.lax.add(i, np.int32(1)), body(i, carry)
 
-def by_platform(cpu: Any, other: Any) -> Array:
-    """One of two scalars. Unlike `lax.platform_dependent` it lowers to no conditional."""
-    return _by_platform.bind(cpu, other)
-
-
-def fold(count: Any, most: int, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
-    """Fold `body(i, carry)` over `range(count)`, or off the CPU over `range(most)`."""
-
-    def turn(state: Any) -> Any:
-        return jax.lax.add(state[0], np.int32(1)), body(*state)
-
-    def unfinished(state: Any) -> Array:
-        fixed = np.int32(most)
-        return jax.lax.lt(state[0], fixed if count is None else by_platform(count, fixed))
-
-    return jax.lax.while_loop(unfinished, turn, (np.int32(0), carry))[1]
+    start = (cast(Array, np.int32(0)), carry)
+    return jax.lax.while_loop(lambda state: jax.lax.lt(state[0], bound), turn, start)[1]

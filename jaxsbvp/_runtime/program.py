@@ -20,7 +20,9 @@ _SWITCHES = {"lt", "le", "gt", "ge", "lt_to", "le_to", "sign", "floor", "ceil", 
 _POLES = {"log", "pow", "rsqrt", "tan"}
 _INLINED = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
 _PLAIN_NUMBERS = (0, 1, -1, 2, 0.5)  # worth more to the compiler than a later change would save
-_LARGEST_INDEX_TABLE = 256
+_POWERS = tuple(n / 2 for n in range(-8, 9))
+_LARGEST_INDEX_TABLE = 256  # entries. A larger table of integers is data, and not indices.
+_DEEPEST_RULE = 3  # a Hessian in the parameters takes third derivatives of the drift
 
 # Arrangements of entries, which NumPy can do for indices and for traced scalars alike.
 ARRANGEMENTS: dict[str, Any] = {
@@ -75,18 +77,19 @@ class Program:
             were closed over, and numbers the scalars that were typed, if they are hoisted.
         switches: The bits of the arguments in which the result may jump.
         poles: The bits of those in which it may be singular.
+        reverse_only: The bits of those that pass through a `custom_vjp`.
         compared: The places that are compared or rounded.
         key: Equal for two programs only if they compute the same from their inputs.
     """
 
-    def __init__(self, closed: Any, bits: Sequence[int], hoist: bool, rules: bool = True):
+    def __init__(self, closed: Any, bits: Sequence[int], hoist: bool, rules: int = _DEEPEST_RULE):
         self.types: list[tuple[tuple[int, ...], Any]] = []
         self.sources: list[int] = []
         self.known: dict[int, np.ndarray] = {}
         self.instructions: list[Instruction] = []
         self.constants: dict[int, Any] = {}
         self.numbers: dict[int, Any] = {}
-        self.switches = self.poles = 0
+        self.switches = self.poles = self.reverse_only = 0
         self.compared: set[int] = set()
         self._hoist, self._rules, self._keys = hoist, rules, []
         variables = getattr(closed, "jaxpr", closed).invars
@@ -112,7 +115,7 @@ class Program:
         elif aval.shape == () and kind == "f" and hoist and not _is_plain(value):
             self.numbers[place] = float(value)
         elif aval.shape == () or kind in "iub" and aval.size <= _LARGEST_INDEX_TABLE:
-            self.known[place] = np.asarray(value, aval.dtype)
+            self.known[place] = np.array(value, aval.dtype)  # a copy, as the user may edit theirs
         else:
             self.constants[place] = value
         return place
@@ -128,8 +131,7 @@ class Program:
 
         for eqn in jaxpr.eqns:
             name = eqn.primitive.name
-            # A power or a division is far cheaper when its second operand is known.
-            fixed = 1 if name in ("pow", "div") else None
+            fixed = 1 if name == "pow" and _is_simple_power(eqn.invars[1]) else None
             inputs = [find(v, self._hoist and i != fixed) for i, v in enumerate(eqn.invars)]
             if name in _INLINED:
                 outputs = self._read(eqn.params[_INLINED[name]], inputs)
@@ -157,6 +159,8 @@ class Program:
             self.compared.update(inputs)
         if name == "div" or name in _POLES or name == "integer_pow" and eqn.params["y"] < 0:
             self.poles |= self.sources[inputs[name == "div"]]
+        if name.startswith("custom_vjp"):
+            self.reverse_only |= bits
         params = dict(eqn.params)
         if name == "custom_jvp_call":
             params["jvp_jaxpr_fun"] = _derivative_rule(eqn) if self._rules else None
@@ -168,8 +172,9 @@ class Program:
     def _key_of(self, value: Any, bits: int, is_rule: bool) -> Any:
         if _is_jaxpr(value):
             count = len(getattr(value, "jaxpr", value).invars)
-            # A rule may call its own function, so rules within rules are left out.
-            inner = Program(value, [1] * count, False, self._rules and not is_rule)
+            # A rule may call its own function, so rules within rules are followed only so deep.
+            inner = Program(value, [1] * count, False, self._rules - is_rule)
+            self.reverse_only |= bits if inner.reverse_only else 0
             self.switches |= bits if inner.switches and not is_rule else 0
             self.poles |= bits if inner.poles and not is_rule else 0
             return inner.key, tuple(self._key_of(x, 0, False) for x in inner.constants.values())
@@ -186,6 +191,11 @@ class Program:
 
 def _is_plain(value: Any) -> bool:
     return not isinstance(value, jax.Array) and float(value) in _PLAIN_NUMBERS
+
+
+def _is_simple_power(exponent: Any) -> bool:
+    """These few become products and roots if XLA can see them, which is far cheaper."""
+    return isinstance(exponent, Literal) and np.ndim(exponent.val) == 0 and exponent.val in _POWERS
 
 
 def _is_whole(dtype: Any) -> bool:

@@ -1,5 +1,6 @@
 """Work through a batch in chunks, until every path is solved or out of strategies."""
 
+import contextlib
 import itertools
 from collections.abc import Sequence
 from functools import partial
@@ -15,6 +16,7 @@ from .._core.progress import blank_records, enter, next_plan, unpack
 from .._core.strategies.base import AbstractStrategy, Record
 from .._core.system import Paths
 from .._linear.mesh import Slots, make_slots
+from .._runtime.capture import jit_with_functions
 from .._runtime.chunks import blank, padded, store, take
 from .._runtime.control import in_threads, is_traced, namespace, repeat, to_numpy, when
 from .._runtime.kernel import bookkeeping, quickly_compiled
@@ -58,12 +60,17 @@ def shoot(
     """
     results = _blank_results(batch, len(strategies))
     for stage in stages:
-        results = _run_stage(task, strategies, stage, batch, results)
+        results = _run_stage(task, strategies, stage, batch, results, stage is not stages[0])
     return results
 
 
 def _run_stage(
-    task: Task, strategies: Sequence[AbstractStrategy], stage: Stage, batch: Batch, results: Results
+    task: Task,
+    strategies: Sequence[AbstractStrategy],
+    stage: Stage,
+    batch: Batch,
+    results: Results,
+    is_later: bool = True,
 ) -> Results:
     xp, system, count = namespace(batch), task.system, len(batch.valid)
     if not is_traced(batch) and np.all(results.record.strategy == len(strategies)):
@@ -71,7 +78,7 @@ def _run_stage(
     if stage.apart:
         return _one_by_one(task, strategies, stage, batch, results)
     steps, anchors = xp.asarray(system.steps), xp.asarray(system.anchors)
-    slots = make_slots(steps, anchors, task.tile, stage.slots, stage.tiled)
+    slots = make_slots(steps, anchors, task.tile, stage.slots, stage.tiled, stage.strips)
     try_chunk = partial(_try_chunk, task, strategies, slots, batch, stage)
 
     def waiting(results: Results) -> Any:
@@ -96,14 +103,16 @@ def _run_stage(
 
     if stage.first_only:
         return one_round(results, 0)
-    return repeat(
-        lambda results: waiting(results).max() >= stage.least,
-        lambda results: one_round(results, waiting(results).argmax().astype(np.int32)),
-        results,
-    )
+    # The scope names what a batch of easy paths never runs, for profilers and the launch count.
+    with jax.named_scope("retry") if is_later else contextlib.nullcontext():
+        return repeat(
+            lambda results: waiting(results).max() >= stage.least,
+            lambda results: one_round(results, waiting(results).argmax().astype(np.int32)),
+            results,
+        )
 
 
-_compiled_stage = quickly_compiled(_run_stage, static_argnums=(1, 2))
+_compiled_stage = jit_with_functions(_run_stage, quickly_compiled, static_argnums=(1, 2))
 
 
 def _one_by_one(
@@ -192,14 +201,26 @@ def _try_chunk(
     if stage.tiled:
         used = xp.arange(stage.slots) <= slots.last
         nodes = store(blank((points, len(rows)), bool, batch), slots.points, used, nodes.T)
-    lost = batch_max(xp.any(given_up & active))
-    ys = when(lost, lambda: xp.where(given_up[None, None], np.nan, ys), lambda: ys)
+    ys = _lose(ys, given_up, active, stage)
     return Results(
         store(results.records, rows, active, new),
         store(results.ys, rows, keep, ys),
         store(results.nodes, rows, keep, nodes[:points]),
         closest,
     )
+
+
+def _lose(ys: Array, given_up: Array, active: Array, stage: Stage) -> Array:
+    """Fill the paths that were given up with NaN."""
+    xp = namespace(ys, given_up)
+
+    def marked() -> Array:
+        return xp.where(given_up[None, None], np.nan, ys)
+
+    # It is seldom needed, and a CPU saves a pass over all the states by asking first.
+    if stage.strips.masked:
+        return marked()
+    return when(batch_max(xp.any(given_up & active)), marked, lambda: ys)
 
 
 @bookkeeping

@@ -69,6 +69,7 @@ class Setup(eqx.Module):
     strategies: tuple[AbstractStrategy, ...] = eqx.field(static=True)
     levy: Any = eqx.field(static=True)
     stepper_name: str = eqx.field(static=True)
+    inner_anchors: int = eqx.field(static=True)  # how many may lie between the ends
 
     @property
     def model(self) -> Model:
@@ -123,6 +124,7 @@ def on_grid(
         strategies(segmentation, posed.constant_guess, initial_value, wary),
         stepper.levy,
         type(stepper).__name__,
+        0 if posed.times is None else len(posed.times),
     )
 
 

@@ -12,6 +12,7 @@ from .._core.attempt import Task
 from .._core.derivative import differentiable
 from .._core.segmentation import GrowthBound
 from .._core.strategies.direct import Patient
+from .._core.sweep import tile_length
 from .._core.system import Paths
 from .._flatten.flow import Flow
 from .._flatten.pose import like_own
@@ -24,7 +25,7 @@ from .._runtime.control import is_traced, namespace, on_host, to_numpy
 from .._runtime.devices import Placement, is_default, on_devices
 from .driver import Batch, Closest, shoot
 from .method import Setup
-from .stages import plan_stages, tile_length
+from .stages import Workload, plan_stages
 
 
 class Flat(NamedTuple):
@@ -110,9 +111,17 @@ def _shoot(inputs: tuple[Setup, Paths, Array], chunk_size: int | None, parallel:
     alone = not (setup.model.layout.noise_dim or setup.sources)
     tile = xp.int32(1) if alone else tile_length(setup.system.steps)
     task = Task(system, setup.rule, tolerance, setup.max_steps, tile, uses_theta)
-    stages = plan_stages(
-        count, len(system.ts), len(system.anchors), most, tiled and not alone, staged, parallel
+    work = Workload(
+        paths=count,
+        points=len(system.ts),
+        inner_anchors=setup.inner_anchors,
+        most_lanes=most,
+        adaptive=tiled and len(setup.strategies) > 1,
+        tiled=tiled and not alone,
+        staged=staged,
+        parallel=parallel,
     )
+    stages = plan_stages(work)
     results = shoot(task, setup.strategies, stages, Batch(paths, setup.guess, valid))
     record, (_, zs, nodes, closest) = results.record, results
 

@@ -11,6 +11,7 @@ from .._core.attempt import Chunk, Outcome, Task, attempt
 from .._core.strategies.base import Plan
 from .._linear.blocks import at, put
 from .._linear.mesh import Slots
+from .._runtime.capture import jit_with_functions
 from .._runtime.chunks import lanes_last, paths_first
 from .._runtime.control import to_numpy
 from .._runtime.kernel import quickly_compiled
@@ -41,7 +42,7 @@ def attempt_together(
     )
 
 
-@functools.partial(quickly_compiled, static_argnums=5)
+@functools.partial(jit_with_functions, jit=quickly_compiled, static_argnums=5)
 def _run(task: Task, slots: Slots, chunks: Any, count: Any, shared: Any, fixed: Any) -> Outcome:
     @jax.jit
     def one(chunk: Chunk, own: dict[str, Any]) -> Outcome:

@@ -16,6 +16,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..program import ARRANGEMENTS, ELEMENTWISE, Instruction, Program
+from ..settings import on_accelerator
+from . import is_on
 from .trigonometry import cosine, sine
 
 _VECTOR = 16  # the most entries worth computing one by one
@@ -28,12 +30,14 @@ _INDEXED = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2, "pad": 2
 
 def entrywise(fn: Callable[..., PyTree], varying: int | None = None) -> Callable[..., PyTree]:
     """`varying` is the argument that will differ between lanes, if there are many."""
+    if not is_on("entries"):
+        return fn
 
     def rewritten(*args: PyTree) -> PyTree:
         closed, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
         leaves = jax.tree.leaves(args)
         bits = [int(i == varying) for i, arg in enumerate(args) for _ in jax.tree.leaves(arg)]
-        memory = _Memory(Program(closed, bits, hoist=False, rules=False), leaves)
+        memory = _Memory(Program(closed, bits, hoist=False, rules=0), leaves)
         for instruction in memory.program.instructions:
             memory.execute(instruction)
         return jax.tree.structure(shapes).unflatten(map(memory.whole, memory.program.outputs))
@@ -77,6 +81,10 @@ class _Memory:
     def execute(self, instruction: Instruction) -> None:
         places = instruction.inputs + instruction.outputs
         plain = all(hasattr(self.program.types[i][1], "kind") for i in places)  # no random keys
+        # A product or a sum of booleans is a logical operation, which has other primitives.
+        summing = instruction.primitive.name in ("dot_general", "scatter-add", *_FOLDS)
+        if summing and self.program.types[instruction.outputs[0]][1] == np.bool_:
+            plain = False
         small = plain and all(self.size(i) <= _MATRIX for i in places)
         out = self._on_entries(instruction) if small else None
         if out is None:
@@ -97,7 +105,9 @@ class _Memory:
         if name in ARRANGEMENTS:
             return ARRANGEMENTS[name](*operands, **params)
         if name in ELEMENTWISE and math.prod(shape) <= _VECTOR:
-            if name in ("sin", "cos") and dtype == np.float64 and self.program.sources[inputs[0]]:
+            is_wave = name in ("sin", "cos") and dtype == np.float64
+            varies = self.program.sources[inputs[0]]
+            if is_wave and varies and is_on("sines") and not on_accelerator():
                 return _objects(map(sine if name == "sin" else cosine, next(operands).flat), shape)
             columns = (np.broadcast_to(x, shape).flat for x in operands)
             return _objects([_apply(instruction, *x) for x in zip(*columns, strict=True)], shape)
@@ -114,7 +124,9 @@ class _Memory:
             return _objects([_fold("add", row) for row in terms], shape)
         if name in _INDEXED and all(i in self.program.known for i in inputs[_INDEXED[name] :]):
             return self._follow_indices(instruction, range(_INDEXED[name]))
-        if name == "scatter" and inputs[1] in self.program.known:
+        # A scatter with a function of its own, as from `at[i].apply`, does more than move entries.
+        moves = name == "scatter" and params["update_jaxpr"] is None
+        if moves and inputs[1] in self.program.known:
             return self._follow_indices(instruction, (0, 2))
         if name == "scatter-add" and inputs[1] in self.program.known and split:
             return self._accumulate(instruction)

@@ -8,11 +8,16 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
+from ..settings import on_accelerator
+from . import is_on
+
 _FEW = 4  # entries, which LLVM computes once without being told
 
 
 def settled(tree: PyTree) -> Any:
     """The same arrays, with the real ones computed now."""
+    if on_accelerator() or not is_on("settling"):
+        return tree
     return jax.tree.map(lambda x: _settle.bind(x) if x.dtype.kind == "f" else x, tree)
 
 
@@ -35,7 +40,7 @@ def _lower_for_cpu(context: Any, x: Any) -> Any:
 _settle = Primitive("settle")
 _settle.def_impl(lambda x: x)
 _settle.def_abstract_eval(lambda x: x)
-mlir.register_lowering(_settle, mlir.lower_fun(lax.optimization_barrier, multiple_results=False))
+mlir.register_lowering(_settle, lambda _, x: [x])
 mlir.register_lowering(_settle, _lower_for_cpu, platform="cpu")
 ad.deflinear2(_settle, lambda cotangent, _: [_settle.bind(cotangent)])
 batching.primitive_batchers[_settle] = lambda args, axes: (_settle.bind(*args), axes[0])

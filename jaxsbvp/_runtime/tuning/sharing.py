@@ -16,6 +16,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..program import ELEMENTWISE, Instruction, Program
+from ..settings import on_accelerator
+from . import is_on
 from .settle import settled
 
 _CHEAP = """
@@ -30,13 +32,13 @@ _READING, _STORING = 2, 5
 
 def sharing(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """`fn`, to rounding, with less of its work repeated."""
-    if jax.default_backend() != "cpu":
+    if on_accelerator() or not is_on("sharing"):
         return fn
 
     def rewritten(*args: PyTree) -> PyTree:
         closed, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
         leaves = jax.tree.leaves(args)
-        program = Program(closed, [0] * len(leaves), hoist=False, rules=False)
+        program = Program(closed, [0] * len(leaves), hoist=False, rules=0)
         instructions = _needed(_gather_factors(program), program.outputs)
         stored = _worth_storing(program, instructions)
         memory: dict[int, Any] = program.known | program.constants

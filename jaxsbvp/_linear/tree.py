@@ -1,0 +1,107 @@
+"""Join the strips in pairs, level by level, until one span covers the whole grid.
+
+The solutions of the continuity equations on a span of the grid form a plane of d dimensions. In
+orthonormal coordinates `z` on that plane, the span's first state, its last state and its share of
+the conditions are
+
+    first = A z + a,        last = P z + p,        conditions = C z + c.
+
+Two neighbours join where `P1 z1 + p1 = A2 z2 + a2`. With `N` an orthonormal basis for the null
+space of `[P1, -A2]`, and `K` its pseudo-inverse, the solutions of that are
+
+    (z1, z2) = N z + K (a2 - p1),
+
+and `z` is again orthonormal. So n strips take log2(n) levels, and no growth is ever multiplied
+out. This is orthogonal cyclic reduction (S. J. Wright, SIAM J. Sci. Stat. Comput. 13, 1992), for
+columns in place of rows, which lets the conditions read any number of points.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from . import blocks
+from .blocks import Matrix, Vector
+
+_matmul = jax.vmap(blocks.matmul)
+_matvec = jax.vmap(blocks.matvec)
+
+
+class Span(NamedTuple):
+    """`A`, `P` and `C`, or else `a`, `p` and `c`. The leading axis runs over the spans."""
+
+    first: Array
+    last: Array
+    conditions: Array
+
+
+class Level(NamedTuple):
+    """The joins of one level, with a leading axis over its pairs."""
+
+    basis: Float[Array, "pairs 2*d d lanes"]  # N
+    closing_gap: Float[Array, "pairs 2*d d lanes"]  # K
+    effect: Span  # of the gap `a2 - p1` on the joined span's `a`, `p` and `c`
+
+
+def factorise(spans: Span) -> tuple[tuple[Level, ...], Matrix]:
+    """The levels from the leaves up, and `C` for the whole grid."""
+    levels = []
+    while len(spans.first) > 1:
+        left, right, odd = _pairs(spans)
+        seam = jnp.concatenate([left.last, -right.first], axis=2)
+        basis, closing_gap = jax.vmap(blocks.null_space_and_inverse)(seam)
+        levels.append(Level(basis, closing_gap, _joined(left, right, closing_gap)))
+        spans = _followed_by(_joined(left, right, basis), odd)
+    return tuple(levels), spans.conditions[0]
+
+
+def climb(levels: tuple[Level, ...], offsets: Span) -> tuple[list[Array], Vector]:
+    """From the strips' `a`, `p` and `c` to the gaps at each level, and the whole grid's `c`."""
+    gaps = []
+    for level in levels:
+        left, right, odd = _pairs(offsets)
+        gap = right.first - left.last
+        gaps.append(gap)
+        joined = Span(
+            left.first + _matvec(level.effect.first, gap),
+            right.last + _matvec(level.effect.last, gap),
+            left.conditions + right.conditions + _matvec(level.effect.conditions, gap),
+        )
+        offsets = _followed_by(joined, odd)
+    return gaps, offsets.conditions[0]
+
+
+def descend(levels: tuple[Level, ...], gaps: list[Array], z: Vector) -> Array:
+    """From the whole grid's coordinates to each strip's."""
+    zs = z[None]
+    for level, gap in zip(reversed(levels), reversed(gaps), strict=True):
+        pairs = len(gap)
+        both = _matvec(level.basis, zs[:pairs]) + _matvec(level.closing_gap, gap)
+        zs = _followed_by(both.reshape(2 * pairs, *z.shape), zs[pairs:])
+    return zs
+
+
+def _joined(left: Span, right: Span, coordinates: Array) -> Span:
+    """The maps of the joined span, if `(z1, z2)` is `coordinates` times a vector."""
+    of_left, of_right = jnp.split(coordinates, 2, axis=1)
+    return Span(
+        _matmul(left.first, of_left),
+        _matmul(right.last, of_right),
+        _matmul(left.conditions, of_left) + _matmul(right.conditions, of_right),
+    )
+
+
+def _pairs(spans: Span) -> tuple[Span, Span, Span]:
+    """The left and right members of the pairs, and the span that is left over, if any."""
+    paired = len(spans.first) // 2 * 2
+
+    def every_other(start: int) -> Span:
+        return jax.tree.map(lambda x: jax.lax.slice_in_dim(x, start, paired, 2), spans)
+
+    return every_other(0), every_other(1), jax.tree.map(lambda x: x[paired:], spans)
+
+
+def _followed_by(joined: PyTree, odd: PyTree) -> PyTree:
+    return jax.tree.map(lambda x, y: jnp.concatenate([x, y]) if len(y) else x, joined, odd)
