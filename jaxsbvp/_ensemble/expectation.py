@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +20,7 @@ from .._runtime.arrays import as_array
 from .._runtime.devices import Devices, mesh_over
 from .._runtime.progress import progress_bar
 from .._runtime.settings import with_own_settings
+from .._runtime.warn import warn
 from .._solving.draw import require_enough
 from .._solving.method import Method, set_up
 from .._steppers.base import AbstractStepper
@@ -224,7 +224,7 @@ def _conclude(
     if not error <= tol and _lost(levels) <= 0.25:
         notes.append(f"The error reached is {error:.2g}, not {tol:.2g}. Raise `budget` or `tol`.")
     if notes:
-        warnings.warn(" ".join(notes), RuntimeWarning, stacklevel=3)
+        warn(" ".join(notes))
     mean = sum(x.mean for x in levels) + (np.nan if any(x.failed == x.paths for x in levels) else 0)
     summaries = tuple(
         LevelSummary(

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import warnings
 from collections.abc import Callable, Generator, Sequence
 from pathlib import Path
 from typing import Any
@@ -22,10 +21,13 @@ from .._model.solution import Solution
 from .._runtime.arrays import standard_size, whole_number
 from .._runtime.chunks import most_lanes
 from .._runtime.devices import Devices, mesh_over
+from .._runtime.memory import require_memory
 from .._runtime.progress import progress_bar
 from .._runtime.settings import with_own_settings
+from .._runtime.warn import warn
 from .._solving.draw import require_enough
 from .._solving.method import Method, Setup, set_up
+from .._solving.paths import require_room
 from .._steppers.base import AbstractStepper
 from . import store
 from .checkpoint import Checkpoint
@@ -83,6 +85,11 @@ def simulate(
     require_enough(setup, num_paths)
     job, mesh = Job(setup, key, ts, capture_observable(setup, observe)), mesh_over(devices)
     size = paths_per_call(setup, chunk_size, num_paths, mesh)
+    require_room(setup, size, "Lower `chunk_size`, or leave it out: the paths are streamed.")
+    if keep:
+        each = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(job.observe.shapes))
+        remedy = "Leave out `keep`, ask for `quantiles`, or keep a smaller observable."
+        require_memory(2 * num_paths * each, f"Keeping {num_paths:,} paths", remedy)
     named, structure = jax.tree.flatten_with_path(job.observe.shapes)
     probabilities, keep = _probabilities(quantiles, [x for _, x in named]), bool(keep)
     total, saved = Tally(sketch=None if probabilities is None else Sketch()), None
@@ -152,19 +159,15 @@ def paths_per_call(setup: Setup, asked: int | None, num_paths: int, mesh: Mesh) 
 def _warn(total: Tally) -> None:
     codes, nonfinite = total.all_failures()[:, 1], total.all_nonfinite()
     if codes.size:
-        warnings.warn(
+        warn(
             f"{codes.size} of {total.done} paths failed ({count_failures(codes)}) and were left "
             "out, which can bias the statistics. They are listed in `failed`. "
-            + message(int(codes[0])),
-            RuntimeWarning,
-            stacklevel=3,
+            + message(int(codes[0]))
         )
     if nonfinite.size:
         listed = ", ".join(map(str, nonfinite[:10])) + (" and more" if nonfinite.size > 10 else "")
-        warnings.warn(
+        warn(
             f"The observable is not finite on {nonfinite.size} of the solved paths ({listed}), so "
             "its mean and variance are not either. Cap it, observe whether it is finite, or ask "
-            "for `quantiles`.",
-            RuntimeWarning,
-            stacklevel=3,
+            "for `quantiles`."
         )

@@ -6,7 +6,6 @@ import inspect
 import os
 import re
 import traceback
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,7 @@ import numpy as np
 
 from .._runtime.capture import Captured, capture
 from .._runtime.control import is_traced
+from .._runtime.warn import warn
 
 _LIBRARIES = (
     "<frozen",
@@ -100,12 +100,10 @@ def capture_repeatable(name: str, fn: Callable[..., Any], *args: Any, guard: int
         if mark == _mark(capture(fn, *args, guard=guard)):
             _repeatable.append(mark)
         else:
-            warnings.warn(
+            warn(
                 f"{name} gives other numbers each time it is called, as if it drew random ones. "
                 "JAX calls it once, so one draw is frozen for all times and paths. Put noise in "
-                "`diffusion`, and a random parameter in `args` as Normal(mean, std).",
-                RuntimeWarning,
-                stacklevel=7,
+                "`diffusion`, and a random parameter in `args` as Normal(mean, std)."
             )
     return captured
 

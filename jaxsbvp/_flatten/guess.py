@@ -1,6 +1,5 @@
 """From any kind of guess to states on the grid."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ from .._runtime.arrays import arrays_from_lists, floats_to_arrays, standard_size
 from .._runtime.capture import Captured, capture, like
 from .._runtime.chunks import padded
 from .._runtime.control import is_staging, is_traced, namespace, to_numpy
+from .._runtime.warn import warn
 from .callbacks import explained, require_arguments
 
 TABLE_HINT = (
@@ -65,7 +65,7 @@ def warn_of_a_table(start: Start, points: int) -> None:
     """Such a guess can pass for a state, if the callbacks are written for SciPy."""
     if looks_like_a_table(start, points) and getattr(start.states, "ndim", 0) == 4:
         text = f"{TABLE_HINT} Here it is solved as one state of shape {start.states.shape[2:]}."
-        warnings.warn(text, RuntimeWarning, stacklevel=5)
+        warn(text)
 
 
 @jax.jit

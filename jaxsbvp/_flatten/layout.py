@@ -171,6 +171,11 @@ def _check_count(residuals: Packing, state: Packing, unknowns: Packing) -> None:
     )
     if any(state.complex + unknowns.complex + residuals.complex):
         counts += " (a complex number counts as two)"
+    if given > needed and any(state.complex) and not all(unknowns.complex):
+        raise ValueError(
+            f"{counts}. An Unknown with a real guess is real. For a complex one, such as an "
+            "eigenvalue, write Unknown(0j), or add 0j to your guess."
+        )
     if given < needed:
         raise ValueError(f"{counts}. That is too few: add {needed - given}.")
     raise ValueError(

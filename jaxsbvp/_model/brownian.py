@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from .._runtime.arrays import as_float, concrete, standard_size, whole_number
 from .._runtime.control import on_host, to_numpy
+from .._runtime.memory import require_memory
 from .._runtime.settings import with_own_settings
 from . import levy as levy_areas
 from .bridge import split_evenly
@@ -103,6 +104,12 @@ class BrownianPath(eqx.Module):
         """
         ts, key, dim = as_grid(ts), as_key(key), whole_number("dim", dim, least=0)
         _check_levy(levy, (None, "space-time", "full"))
+
+        areas = {None: 1, "space-time": 2, "full": 2 + dim}[levy]
+        # The generator's bits take as much room again, twice over.
+        needed = 3 * key.size * len(ts) * dim * areas * ts.dtype.itemsize
+        what = f"Drawing {key.size:,} path(s) of {len(ts) - 1:,} steps"
+        require_memory(needed, what, "Draw fewer at a time, or stream them with `simulate`.")
 
         # A longer draw with the default generator starts with the same numbers. So grids of many
         # lengths can share compiled code.

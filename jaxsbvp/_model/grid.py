@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._runtime.arrays import as_float, concrete, whole_number
+from .._runtime.memory import require_memory
 
 
 def grid(
@@ -35,6 +36,8 @@ def grid(
     if not (np.isfinite(start) and np.isfinite(end) and start < end):
         raise ValueError(f"A grid must increase: give finite t0 < t1, not {start} and {end}.")
 
+    remedy = "Use fewer steps, or pass `tol` to put them only where they are needed."
+    require_memory(32 * steps, f"A grid of {steps:,} steps", remedy)
     knots = _knots(float(start), float(end), np.ravel(np.asarray(through, float)), dtype)
     if steps < len(knots) - 1:
         raise ValueError(f"Passing through these times takes at least {len(knots) - 1} steps.")

@@ -50,8 +50,8 @@ class Problem(eqx.Module):
             )
         if not isinstance(self.boundary, AbstractBoundary):
             raise TypeError(
-                "`boundary` must be TwoPoint(fn), MultiPoint(...), Linear(...), Periodic() or "
-                f"Integral(...), but got {self.boundary!r}."
+                "`boundary` must be TwoPoint(fn), MultiPoint(...), Linear(...), Periodic(), "
+                f"Integral(...) or Initial(state), but got {self.boundary!r}."
             )
         if not (
             self.bounds is None or isinstance(self.bounds, tuple | list) and len(self.bounds) == 2

@@ -22,7 +22,9 @@ class RESULTS(eqx.Enumeration):
         "Newton's method did not converge, and there may be no solution. Try a better guess "
         "(a function of t, or the Solution of an easier problem), a finer grid, the default "
         "segmentation, ImplicitMidpoint() if the drift is stiff, or a larger "
-        "Newton(max_steps=...) or rtol. An rtol below about 1e-6 needs float64."
+        "Newton(max_steps=...) or rtol. An rtol below about 1e-6 needs float64. If it solves "
+        "at another value of a parameter, it may have passed a fold, where solutions cease to "
+        "exist: `follow` traces them round it."
     )
     nonfinite = (
         "The solve met non-finite values (NaN or infinity). Check that the callbacks and "
@@ -78,6 +80,20 @@ class Trouble(eqx.Module):
     states: int = eqx.field(static=True)  # how many of the components are the user's state
     has_switch: bool = eqx.field(static=True)
     has_bounds: bool = eqx.field(static=True)
+    unknowns: int = eqx.field(static=True, default=0)  # components, which follow the state's
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # That of an earlier release lacks the last field.
+        vars(self).update({"unknowns": 0} | state)
+
+    @property
+    def is_at_rest(self) -> bool:
+        """Whether the closest iterate is constant, or zero, to a millionth."""
+        leaves = [np.reshape(x, (len(x), -1)) for x in jax.tree.leaves(self.last)]
+        ys = np.concatenate(leaves, axis=1)
+        size = np.abs(ys).max()
+        share = 1e-6 if np.finfo(ys.dtype).bits == 64 else 1e-4
+        return bool(size < np.finfo(ys.dtype).eps or np.abs(ys - ys[0]).max() <= share * size)
 
 
 def explain(code: int, trouble: Trouble | None, error: Any = None) -> str:
@@ -85,11 +101,19 @@ def explain(code: int, trouble: Trouble | None, error: Any = None) -> str:
     if trouble is None or code in (SUCCESSFUL, INVALID_INPUT):
         return message(code)
     misses, notes = np.asarray(trouble.misses), [message(code)]
-    if np.isnan(misses).all():
+    if trouble.unknowns and not np.isnan(misses).all() and trouble.is_at_rest:
+        notes = [
+            "The states have collapsed to an equilibrium, or to zero, which fits any value of an "
+            "Unknown and so does not determine it. For a cycle, start from a rough loop about the "
+            "equilibrium, such as lambda t: [sin(2 pi t), cos(2 pi t)]. For an eigenfunction, add "
+            "a condition that fixes its size."
+        ]
+    elif np.isnan(misses).all():
         notes.append("No try got past its first sweep, so suspect the guess first, then the grid.")
     else:
         kind, i = np.unravel_index(np.nanargmax(misses), misses.shape)
-        name = f"component {i}" if i < trouble.states else "an integral"
+        other = "an Unknown" if i < trouble.states + trouble.unknowns else "an integral"
+        name = f"component {i}" if i < trouble.states else other
         where = f"condition {i}" if kind else f"{name} near t = {float(trouble.times[i]):.6g}"
         if code == TOLERANCE_NOT_MET:
             size = f"about {float(error):.1e}" if np.isfinite(error) else "not yet measurable"

@@ -27,8 +27,15 @@ from .._runtime.devices import Placement
 from .._solving.draw import path_keys
 from .._solving.given import given_paths
 from .._solving.method import Method, Setup, default_stepper, on_grid
-from .._solving.paths import attach_derivative, solve_flat, stop_gradient, to_solution
+from .._solving.paths import (
+    attach_derivative,
+    require_room_for_grid,
+    solve_flat,
+    stop_gradient,
+    to_solution,
+)
 from .._steppers.gauss import Gauss
+from .alone import with_members_alone
 from .grid import Grid, through
 from .loop import Refinement, State, capacity_for, refine
 
@@ -67,6 +74,9 @@ def solve_to_tolerance(
             f"The guess holds {len(posed.guess)} solutions, but there are {count} paths."
         )
     most = _most_steps(max_points, posed, len(ts), count, noisy, chosen)
+    if max_points is not None:
+        remedy = "Lower `max_points`, or solve fewer paths at a time."
+        require_room_for_grid(posed.model.layout, max_points, count, remedy)
     keys = _bridge_keys(key, path) if noisy else None
     frozen, first, own, tol = stop_gradient((posed, (ts, given.increments), given.own, tol))
     staged = is_staging() or is_traced(
@@ -89,10 +99,14 @@ def solve_to_tolerance(
         keys,
         tol,
         most,
+        _most_steps(max_points, posed, len(ts), 1, noisy, chosen),
         getattr(method.stepper, "_order", 2),
     )
     end = refine(job, grid)
-    flat, grid = _outcome(end, tol, noisy), end.grid
+    if not (staged or noisy) and count > 1:
+        end = with_members_alone(job, grid, end, may_grow=max_points is None)
+    flat = _outcome(end, tol, noisy)
+    grid = end.grid
     if not staged:
         flat, grid = _trimmed(flat, grid)
     grid = _following(grid, ts, given.increments)

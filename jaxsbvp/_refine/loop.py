@@ -37,6 +37,7 @@ class Refinement(NamedTuple):
     keys: PRNGKeyArray | None  # one for each path, if there is noise
     tol: Any
     most_steps: int
+    most_alone: int  # that one path would be allowed
     order: int
 
 
@@ -54,6 +55,11 @@ class State(NamedTuple):
 def capacity_for(steps: int, most: int) -> int:
     """Few sizes, far apart, so that most problems compile for just one."""
     return min(max(512, 8 ** -(-(steps - 1).bit_length() // 3)), max(512, most))
+
+
+def had_every_chance(state: State) -> bool:
+    """Whether a path that is still unsolved has been given the most patient round."""
+    return bool(state.failures > np.argmax(_PATIENCE))
 
 
 def refine(job: Refinement, grid: Grid) -> State:
@@ -133,10 +139,11 @@ def _judge(job: Refinement, old: State, this: Round) -> State:
 
     # Where Newton failed, or too few steps saw the noise, the whole grid is too coarse.
     failed = 2 * this.solved.sum() <= valid.sum() - (this.solved.sum() > 0)
-    stragglers = job.keys is None and found.accepted & (valid & ~this.solved).any() & (
-        old.failures < 2
-    )
-    failed = failed | stragglers
+    if job.keys is None:
+        # Each member of a batch gets the grids and the patience that it would get alone. The last
+        # of those failures must not end the run, and must leave room for the others to finish.
+        has_chances = (old.failures < len(_PATIENCE) - 1) & (8 * grid.steps <= job.most_steps)
+        failed = (valid & ~this.solved).any() & (has_chances | ~this.solved.any())
     coarse = failed | (grid.steps < min(4 * _FEWEST_STEPS, job.most_steps // 2)) & (
         job.keys is not None
     )

@@ -47,18 +47,19 @@ def carry_over(old: Round, grid: Grid, parents: Any, straight: Any) -> Any:
 def estimate(this: Round, old: Memory, tol: Any, least: Any, order: int) -> Estimate:
     xp, (setup, grid, _, flat, solved) = namespace(this.flat), this
     eps = np.finfo(tol.dtype).eps
-    defects, hidden, stiffness, sizes = _local_errors(this, least)
+    defects, hidden, stiffness, sizes, lost = _local_errors(this, least)
     defect, condition = defects.max(1), flat.stats["condition"]
 
     change = (xp.abs(flat.zs - setup.guess) / sizes).max((1, 2))
     # Rounding leaves an error that halving need not show, and so does a switch within a step.
     errors = xp.maximum(change, xp.maximum(eps * (1 + condition / 10), hidden.max()))
-    errors = xp.where(old.halved & solved, errors, np.inf)
+    errors = xp.where(old.halved & solved, xp.maximum(errors, lost), np.inf)
     error = xp.where(solved, errors, 0).max()
     # A resonance shows as a sensitivity that grows as the grid's own error shrinks.
     sensitivity = xp.where(solved, flat.sensitivity, 1)
-    resonant = ((sensitivity > 10) & (sensitivity > 2.5 * old.sensitivity)).any()
-    accepted = old.halved & (error <= tol) & ~resonant
+    resonant = (sensitivity > 10) & (sensitivity > 2.5 * old.sensitivity)
+    accepted = old.halved & (error <= tol) & ~resonant.any()
+    errors = xp.where(resonant, np.inf, errors)
 
     missed = old.halved & (error > tol)
     tighter = xp.minimum(old.target, old.largest) * (tol / error / 2) ** (1 + 1 / order)
@@ -73,8 +74,17 @@ def estimate(this: Round, old: Memory, tol: Any, least: Any, order: int) -> Esti
     return Estimate(errors, accepted, counts.astype(np.int32), stalls >= 2, defects, memory)
 
 
-def _local_errors(this: Round, least: Any) -> tuple[Any, Any, Any, Any]:
-    """By step and for the worst path: the defects, what the stages may miss, and the stiffness."""
+class _Local(NamedTuple):
+    """The first three are by step, and for the worst path."""
+
+    defects: Any
+    hidden: Any  # what the stages may miss
+    stiffness: Any
+    sizes: Any
+    lost: Any  # by path: the error that rounding has built up
+
+
+def _local_errors(this: Round, least: Any) -> _Local:
     xp, (setup, grid, own, flat, solved) = namespace(this.flat), this
     ts, hs, start, end = grid.ts[:-1], xp.diff(grid.ts), flat.zs[:, :-1], flat.zs[:, 1:]
 
@@ -93,7 +103,11 @@ def _local_errors(this: Round, least: Any) -> tuple[Any, Any, Any, Any]:
 
     defects = worst(xp.abs(half_step(ts + hs / 2, middle) - end) / sizes)
     hidden = worst(found.hidden / sizes)
-    return xp.maximum(defects, hidden), hidden.max(1), worst(found.stiffness), sizes
+    # Steps that are small beside the state round the same way each time, and halving them may
+    # not change that. A flow that forgets its past forgets those errors too.
+    drift = xp.abs(xp.cumsum(xp.where(counted[..., None], found.lost, 0), axis=1)) / sizes
+    lost = drift.max((1, 2)) / (1 + xp.nansum(xp.where(counted, found.stiffness, 0), axis=1))
+    return _Local(xp.maximum(defects, hidden), hidden.max(1), worst(found.stiffness), sizes, lost)
 
 
 def _counts(grid: Grid, excess: Any, hidden: Any, stiffness: Any, order: int) -> Any:

@@ -55,6 +55,7 @@ class Probe(NamedTuple):
     stiffness: Float[Array, "paths steps"]  # the step times the fastest rate
     rounding: States  # what rounding the state does to the step, in units of rounding
     hidden: States  # a bound on what a jump, a kink or a pulse between the stages does to it
+    lost: States  # what rounding took from the step's change, where that is all that is amiss
 
 
 @jit_with_functions
@@ -70,15 +71,17 @@ def probe(
         stiffness = blocks.growth(jacobian)
         rounding = blocks.matvec(jnp.abs(jacobian), jnp.abs(middle)) / (1 + stiffness)
         pulse = missed(model, span, t, h, start, end, own) / (1 + stiffness)
+        lost = h * model.drift(t + h / 2, middle, own) - (end - start)
+        lost = jnp.where(jnp.abs(lost) <= jnp.finfo(h.dtype).eps * jnp.abs(end), lost, 0)
         times = model.within(t + h * jnp.arange(3, dtype=h.dtype) / 2, t, h)
         states = jnp.stack([start, middle, end])
         branches = jax.vmap(model.branches, (0, 0, None))(times, states, own)
         if not branches:
-            return Probe(stiffness, rounding, pulse)
+            return Probe(stiffness, rounding, pulse, lost)
         switches = jnp.stack([jnp.any(x != x[:1]) for x in branches]).any()
         rates = jax.vmap(model.drift, (0, 0, None))(times, states, own)
         bend = h * jnp.abs(rates[0] - 2 * rates[1] + rates[2]) / (1 + stiffness)
         bend = jnp.where(switches & jnp.isfinite(bend), bend, 0)
-        return Probe(stiffness, rounding, jnp.maximum(bend, pulse))
+        return Probe(stiffness, rounding, jnp.maximum(bend, pulse), lost)
 
     return _each(one, count, (ts[:-1], jnp.diff(ts)), ys, own)

@@ -15,6 +15,7 @@ from .._core.strategies.direct import Patient
 from .._core.sweep import tile_length
 from .._core.system import Paths
 from .._flatten.flow import Flow
+from .._flatten.layout import Layout
 from .._flatten.pose import like_own
 from .._model.results import NOT_CONVERGED, SINGULAR, SUCCESSFUL, Trouble, to_result
 from .._model.solution import Solution
@@ -23,6 +24,8 @@ from .._runtime.capture import like
 from .._runtime.chunks import most_lanes, padded
 from .._runtime.control import is_traced, namespace, on_host, to_numpy
 from .._runtime.devices import Placement, is_default, on_devices
+from .._runtime.memory import require_memory
+from . import unknowns
 from .driver import Batch, Closest, shoot
 from .method import Setup
 from .stages import Workload, plan_stages
@@ -54,11 +57,27 @@ def solve_flat(
         raise ValueError(
             f"The guess holds {len(setup.guess)} solutions, but there are {count} paths."
         )
+    require_room(setup, count, "Use `simulate`, which streams any number of paths.")
     frozen = stop_gradient((setup, paths, wanted))
     if not (is_default(mesh) and on_host(frozen)):
         return _solve_staged(setup, paths, wanted, chunk_size, mesh)
     flat = _shoot(to_numpy(frozen), chunk_size, parallel)
     return attach_derivative(setup, paths, flat, chunk_size)
+
+
+def require_room(setup: Setup, paths: int, remedy: str) -> None:
+    require_room_for_grid(setup.model.layout, setup.guess.shape[1], paths, remedy)
+
+
+def require_room_for_grid(layout: Layout, points: int, paths: int, remedy: str) -> None:
+    d = layout.size
+    # The states and increments as they are made and as they are returned, and one path's Jacobians.
+    numbers = points * (
+        paths * (2 * d + 2 * layout.noise_dim + 1) + min(paths, 2) * (d * d + 6 * d)
+    )
+    what = f"Solving {paths:,} path(s) on {points:,} points"
+    remedy = remedy if paths > 1 else "Use fewer points, or a smaller `max_points`."
+    require_memory(numbers * np.dtype(layout.state.dtype).itemsize, what, remedy)
 
 
 def attach_derivative(setup: Setup, paths: Paths, flat: Flat, chunk_size: int | None) -> Flat:
@@ -86,7 +105,9 @@ def _solve_staged(
         return attach_derivative(setup, paths, flat, chunk_size)
 
     # Increments that a jitted loss closes over are constants, which XLA would fold for seconds.
-    paths, guess = jax.lax.optimization_barrier(paths), None
+    paths, guess = jax.lax.optimization_barrier((paths, setup.guess))
+    setup = eqx.tree_at(lambda s: s.guess, setup, guess)
+    guess = None
     if len(setup.guess) > 1:
         guess, setup = setup.guess, eqx.tree_at(lambda s: s.guess, setup, setup.guess[:1])
     return on_devices(solve_share, mesh, setup, (paths, wanted, guess))
@@ -122,8 +143,11 @@ def _shoot(inputs: tuple[Setup, Paths, Array], chunk_size: int | None, parallel:
         parallel=parallel,
     )
     stages = plan_stages(work)
-    results = shoot(task, setup.strategies, stages, Batch(paths, setup.guess, valid))
-    record, (_, zs, nodes, closest) = results.record, results
+    has_unknowns = setup.model.layout.unknowns.size > 0
+    guess = unknowns.resized(setup.system, paths.own, setup.guess) if has_unknowns else setup.guess
+    results = shoot(task, setup.strategies, stages, Batch(paths, guess, valid))
+    record = results.record
+    _, zs, nodes, closest = results
 
     code = record.code
     if setup.model.has_switch:  # which hides from Newton what the conditions depend on
@@ -134,6 +158,10 @@ def _shoot(inputs: tuple[Setup, Paths, Array], chunk_size: int | None, parallel:
             xp.where(escaped, NOT_CONVERGED, code),
             xp.where(escaped[:, None, None], np.nan, zs),
         )
+    if has_unknowns:
+        free = (code == SUCCESSFUL) & unknowns.undetermined(setup.system, paths.own, guess, zs)
+        code = xp.where(free, SINGULAR, code)
+        zs = xp.where(free[:, None, None], np.nan, zs)
     stats = {
         "num_steps": record.steps,
         "num_segments": xp.maximum(nodes.sum(1, dtype=np.int32) - 1, 0),
@@ -194,7 +222,13 @@ def _to_solution(setup: Setup, own: list[Array], flat: Flat, single: bool) -> So
         ys, _, misses, point = jax.tree.map(lambda x: x[0], to_numpy(flat.closest))
         ys, time = stop_gradient((ys, xp.asarray(system.ts)[point]))
         trouble = Trouble(
-            states(ys), misses, time, layout.state.size, model.has_switch, model.bounds is not None
+            states(ys),
+            misses,
+            time,
+            states=layout.state.size,
+            has_switch=model.has_switch,
+            has_bounds=model.bounds is not None,
+            unknowns=layout.unknowns.size,
         )
     own_parts = to_numpy((flat[:4], own)) if xp is np else (flat[:4], own)
     (zs, code, nodes, stats), own = jax.tree.map(lambda x: x[0], own_parts) if single else own_parts

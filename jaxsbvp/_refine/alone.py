@@ -1,0 +1,90 @@
+"""Members of a batch without noise that fail on the shared grid, and may not by themselves.
+
+Another member may have used up the points, or kept the rounds from ending. This needs Python, so
+under `jit` such members stay failed.
+"""
+
+import jax
+import numpy as np
+
+from .._model.results import INVALID_INPUT, SUCCESSFUL
+from .._runtime.chunks import padded
+from .grid import Grid
+from .loop import Refinement, State, capacity_for, had_every_chance, refine
+
+
+def with_members_alone(job: Refinement, first: Grid, end: State, may_grow: bool) -> State:
+    """Solve each such member alone, and then all the solvable ones on a grid that suits them."""
+    solved = end.flat.code == SUCCESSFUL
+    accurate = solved & (end.estimate.accepted | (end.estimate.errors <= job.tol))
+    cut_short = ~solved & (end.flat.code != INVALID_INPUT) & (not had_every_chance(end))
+    found = {k: _trajectory(end, k) for k in np.flatnonzero(accurate)}
+    # The shared grid may be fine for the sake of a member that failed all the same.
+    grids = [_trajectory(end, 0)[0]] if found else []
+    for k in np.flatnonzero(solved & ~accurate | cut_short):
+        alone = refine(_member(job, k, may_grow), _with_paths(first, 1))
+        if alone.estimate.accepted:
+            found[k] = _trajectory(alone, 0)
+            grids.append(found[k][0])
+    if len(found) == accurate.sum():
+        return end
+
+    def guess(ts: np.ndarray) -> np.ndarray:
+        zs = np.full((len(solved), len(ts), end.flat.zs.shape[2]), np.nan, end.flat.zs.dtype)
+        for k, (times, states) in found.items():
+            zs[k] = np.stack([np.interp(ts, times, column) for column in states.T], axis=1)
+        return zs
+
+    # Every other point, since the rounds end by halving each step.
+    ts = _merged([np.append(x[:-1:2], x[-1]) for x in grids], np.asarray(first.ts))
+    most = max(job.most_steps, 8 * len(ts)) if may_grow else job.most_steps
+    if 2 * len(ts) > most:
+        return end
+    capacity = capacity_for(len(ts) - 1, most)
+    increments = jax.tree.map(lambda x: padded(x[:, :1], capacity, axis=1), first.increments)
+    grid = Grid(padded(ts, capacity + 1, "edge"), np.int32(len(ts) - 1), increments)  # pyright: ignore
+    again = refine(job._replace(guess=guess, most_steps=most), grid)  # pyright: ignore
+    if np.sum(again.estimate.errors <= job.tol) <= accurate.sum():
+        return end
+    # Those that were left out keep their reason. One that was only inaccurate has no error yet.
+    left_out = ~np.isin(np.arange(len(solved)), list(found))
+    flat = again.flat._replace(code=np.where(left_out, end.flat.code, again.flat.code))
+    estimate = again.estimate._replace(accepted=np.False_)
+    return again._replace(
+        flat=flat, estimate=estimate, newton_steps=again.newton_steps + end.newton_steps
+    )
+
+
+def _trajectory(state: State, k: int) -> tuple[np.ndarray, np.ndarray]:
+    points = int(state.grid.steps) + 1
+    return np.asarray(state.grid.ts)[:points], np.asarray(state.flat.zs)[k, :points]
+
+
+def _with_paths(grid: Grid, count: int) -> Grid:
+    return grid._replace(increments=jax.tree.map(lambda x: x[:count], grid.increments))
+
+
+def _member(job: Refinement, k: int, may_grow: bool) -> Refinement:
+    def guess(ts: jax.Array) -> jax.Array:
+        zs = job.guess(ts)
+        return zs if len(zs) == 1 else zs[k : k + 1]
+
+    own = [x[k : k + 1] for x in job.own]
+    return job._replace(
+        guess=guess, own=own, most_steps=job.most_alone if may_grow else job.most_steps
+    )
+
+
+def _merged(grids: list[np.ndarray], kept: np.ndarray) -> np.ndarray:
+    """As fine as the finest of the grids at each time, and through the `kept` points."""
+    union = np.unique(np.concatenate([kept, *grids]))
+    lengths = [np.diff(x)[np.searchsorted(x, union[:-1], side="right") - 1] for x in grids]
+    # How many of the finest steps have gone by at each time.
+    elapsed = np.r_[0, np.cumsum(np.diff(union) / np.min(lengths, axis=0))]
+    knots = np.unique(kept)
+    counts = np.interp(knots, union, elapsed)
+    pieces = [
+        np.r_[start, np.interp(np.linspace(a, b, int(np.ceil(b - a)) + 1)[1:-1], elapsed, union)]
+        for start, a, b in zip(knots, counts, counts[1:], strict=False)
+    ]
+    return np.unique(np.concatenate([*pieces, knots[-1:]]).astype(kept.dtype))

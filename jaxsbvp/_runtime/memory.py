@@ -1,0 +1,56 @@
+"""Refuse at once a request that cannot fit in memory.
+
+Left alone, it would end in a bare `MemoryError`, or XLA or the system would abort the process.
+"""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+
+import jax
+
+_SMALL = 2**26  # bytes, below which it is not worth looking
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def require_memory(needed: float, what: str, remedy: str) -> None:
+    if needed > _SMALL and needed > (room := available_bytes()):
+        raise ValueError(
+            f"{what} needs about {_in_units(needed)} of memory, and there is {_in_units(room)}. "
+            f"{remedy}"
+        )
+
+
+def available_bytes() -> float:
+    """The least of the machine's memory, a container's limit, and what a cap leaves."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for name in _CONTAINER_LIMITS:
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(Path(name).read_text()))
+    with contextlib.suppress(ImportError, OSError):
+        limits += _left_under_caps()
+    if jax.default_backend() != "cpu":
+        stats = [device.memory_stats() or {} for device in jax.local_devices()]
+        return sum(x.get("bytes_limit", min(limits)) for x in stats)
+    return min(limits)
+
+
+def _left_under_caps() -> list[float]:
+    """Of `ulimit -v` and `ulimit -d`, on Linux."""
+    import resource  # which Windows lacks
+
+    pages = Path("/proc/self/statm").read_text().split()
+    used = {resource.RLIMIT_AS: int(pages[0]), resource.RLIMIT_DATA: int(pages[5])}
+    caps = {kind: resource.getrlimit(kind)[0] for kind in used}
+    return [
+        max(0, cap - used[kind] * resource.getpagesize())
+        for kind, cap in caps.items()
+        if cap != resource.RLIM_INFINITY
+    ]
+
+
+def _in_units(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"
