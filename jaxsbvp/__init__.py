@@ -20,6 +20,7 @@ from ._ensemble.expectation import expectation
 from ._ensemble.simulate import simulate
 from ._error_estimate import error_estimate
 from ._inference.condition import condition
+from ._inference.log_likelihood import log_likelihood
 from ._inference.observations import Observations
 from ._inference.posterior import Posterior
 from ._model.args import Normal, PerPath, Unknown
@@ -38,6 +39,7 @@ from ._model.problem import Guess, Problem
 from ._model.results import RESULTS
 from ._model.solution import Solution
 from ._moved import register_old_names as _register_old_names
+from ._runtime.warn import SolverWarning
 from ._solve import solve, solve_batch
 from ._steppers.base import AbstractStepper
 from ._steppers.dopri5 import Dopri5
@@ -87,6 +89,7 @@ __all__ = [
     "RESULTS",
     "SRA1",
     "Solution",
+    "SolverWarning",
     "StopLoss",
     "Tableau",
     "TwoPoint",
@@ -97,6 +100,7 @@ __all__ = [
     "error_estimate",
     "expectation",
     "grid",
+    "log_likelihood",
     "simulate",
     "solve",
     "solve_batch",

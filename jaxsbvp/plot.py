@@ -193,7 +193,7 @@ def posterior(
         np.random.default_rng(0).choice(len(kept), paths, p=weights / weights.sum())
     ):
         ax.plot(ts, values[k], color="0.35", linewidth=0.6, label=None if i else "paths")
-    if isinstance(column, int):
+    if isinstance(column, int) and data.log_density is None:
         seen, sigma = (
             np.reshape(x, (len(data.times), -1))[:, column]
             for x in np.broadcast_arrays(data.values, data.sigma)
@@ -230,8 +230,56 @@ def convergence(
     return _finish(ax, "step size", "error")
 
 
-def fit(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """The loss at each step, with a mark where paths failed."""
+def fit(fit: Fit, *, component: int = 0, ax: Axes | None = None) -> Axes:
+    """The data, the smoothed path with its 95% band, and below them the residuals.
+
+    Several records share the axes. With a `log_density` the data may be in other units than
+    `observe(y)`, so they get a scale of their own, and there are no residuals. A fit by a loss
+    shows that loss at each step instead, with a mark where paths failed.
+
+    Args:
+        fit: From `calibrate`.
+        component: Which of the numbers in a reading to draw.
+        ax: Where to draw.
+    """
+    records = fit._smoothed
+    if not records:
+        return _losses(fit, ax)
+    width = records[0].mean.shape[1]
+    if not -width <= component < width:
+        raise ValueError(f"There is no component {component}: a reading has {width}.")
+    ax = _axes(ax)
+    is_gaussian = all(record.residuals is not None for record in records)
+    for_data = ax if is_gaussian else ax.twinx()
+    for_residuals = _strip_below(ax) if is_gaussian else None
+    for k, record in enumerate(records):
+        line, dots = ("C0", "C3") if len(records) == 1 else (f"C{k}", f"C{k}")
+        hidden = "_" if k else ""  # which keeps a label out of the legend
+        mean = record.mean[:, component]
+        reach = 1.96 * record.spread[:, component]
+        ax.plot(record.nodes, mean, color=line, linewidth=1.5, label=hidden + "smoothed")
+        _band(ax, record.nodes, mean - reach, mean + reach, line, hidden + "95% band")
+        column = component if record.values.shape[1] == width else 0
+        style = {"color": dots, "markersize": 6 if len(record.times) < 300 else 2}
+        for_data.plot(record.times, record.values[:, column], ".", label=hidden + "data", **style)
+        if for_residuals is not None and record.residuals is not None:
+            residuals = record.residuals.reshape(len(record.times), -1)[:, component]
+            for_residuals.plot(record.times, residuals, ".", **style)
+    if is_gaussian:
+        return _finish(ax, "", "value")
+    for_data.set_ylabel("data (dots)")
+    return _finish(ax, "t", "observe(y)")
+
+
+def _strip_below(ax: Axes) -> Axes:
+    strip = ax.inset_axes((0, -0.36, 1, 0.3), sharex=ax)
+    strip.axhspan(-1.96, 1.96, color="0.92", zorder=0)
+    strip.set(xlabel="t", ylabel="residual")
+    ax.tick_params(labelbottom=False)
+    return strip
+
+
+def _losses(fit: Fit, ax: Axes | None) -> Axes:
     ax, steps, failed = _axes(ax), np.arange(len(fit.losses)), fit.failed > 0
     ax.plot(steps, fit.losses, label="loss")
     if failed.any():
@@ -248,7 +296,8 @@ def _axes(ax: Axes | None) -> Axes:
 
 def _finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     ax.set(xlabel=xlabel, ylabel=ylabel)
-    ax.legend()
+    # Above the axes, where it can cover no data.
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
     return ax
 
 

@@ -1,9 +1,6 @@
-"""The calibration loop."""
+"""The entry point: tell observations from a loss, and choose the way to fit."""
 
 import functools
-import inspect
-import traceback
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,43 +8,49 @@ import equinox as eqx
 import jax
 import numpy as np
 import optax
-from jax.flatten_util import ravel_pytree
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .._core.segmentation import AbstractSegmentation
 from .._core.tolerance import Newton
 from .._flatten.pose import require_problem
-from .._inference.observations import Observations
-from .._inference.record import Record, lay_out
+from .._inference.observations import Observations, watch_for_observations
+from .._inference.panel import Grids, Study, as_records
 from .._model.brownian import as_key
 from .._model.grid import as_grid, require_on_grid
 from .._model.problem import Problem
+from .._model.solution import Solution
 from .._runtime.arrays import floats_to_arrays, whole_number
 from .._runtime.devices import Devices, mesh_over
-from .._runtime.progress import progress_bar
 from .._runtime.settings import with_own_settings
+from .._runtime.warn import warn
 from .._solving.draw import require_enough
 from .._solving.method import Method, Setup, set_up
 from .._steppers.base import AbstractStepper
+from . import loop, records
+from .constrained import Constrained
+from .coordinates import Coordinates
 from .descent import OptaxDescent, QuasiNewton, firm
 from .fit import Fit  # stored pickles look for it here
-from .likelihood import Likelihood
+from .likelihood import Task
 from .losses import DataLoss
-from .objective import Evaluation, SimulatedLoss, capture_model
+from .objective import SimulatedLoss, capture_model
 
-_MOST_STEPS = 500
+Records = Observations | list[Observations]
+_MOST_CURVED = 200  # parameters, past which L-BFGS climbs, since each Hessian is too dear
 
 
 @with_own_settings
 def calibrate(
     model: Callable[[PyTree], Problem],
     params: PyTree,
-    loss: Any,
-    key: PRNGKeyArray,
-    ts: ArrayLike,
-    guess: Any,
+    loss: Records | Callable[[PyTree], Records] | Callable[[Solution], ArrayLike],
+    key: PRNGKeyArray | None = None,
+    ts: Grids = None,
+    guess: Any = None,
     *,
-    num_paths: int,
+    num_paths: int | None = None,
+    bounds: tuple[PyTree, PyTree] | None = None,
+    log_prior: Callable[[PyTree], ArrayLike] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     steps: int | None = None,
     progress: bool | None = None,
@@ -58,24 +61,34 @@ def calibrate(
     segmentation: AbstractSegmentation | None = None,
     newton: Newton | None = None,
 ) -> Fit:
-    """Fit parameters by maximum likelihood, or by a loss on simulated solutions.
+    """Fit parameters to observations by maximum likelihood, or by a loss on simulated solutions.
 
-    An interrupt, a step with no solved path, or a loss or update
-    that is not finite ends the run with a warning, and with the last good parameters. The
-    arguments not listed here are those of `solve`.
+    With observations, `calibrate(model, params, observations)` is enough. It maximises Laplace's
+    value of the likelihood, refines the grid until that no longer matters, and then checks the
+    value by sampling, and corrects it where it is off. It works in float64, whatever the inputs.
+
+    A loss also needs `key`, `ts`, `guess` and `num_paths`. An interrupt, or a loss that is not
+    finite, ends the run with a warning and the last good parameters. The arguments not listed here
+    are those of `solve`.
 
     Args:
         model: Builds a `Problem` from the parameters.
-        params: Where to start: any PyTree. Its floating-point leaves are fitted.
-        loss: `Observations` of one trajectory, or a function of the parameters that returns
-            them, for maximum likelihood. Or a scalar function of a batch `Solution`, such as
-            `MomentLoss` or `EnergyLoss`. That should leave out the paths where `success` is false,
-            whose `ys` are NaN.
-        key: A JAX random key.
-        ts: The grid.
-        num_paths: The paths to solve at each step.
+        params: Where to start: any PyTree. Its numbers and floating-point arrays are fitted.
+        loss: `Observations`, or a list of them for independent records, or a function of the
+            parameters that returns either. Or a scalar function of a batch `Solution`, such as
+            `MomentLoss` or `EnergyLoss`, which should leave out the paths where `success` is false.
+        key: A JAX random key. With observations, the default is a fixed one.
+        ts: The grid. With observations it may be left out, so that each record runs from its first
+            time to its last, or be an interval `(t0, t1)`. A longer grid, or a list with one for
+            each record, is used as given, and gives a warning if it is too coarse.
+        guess: With observations, it may be left out if `Initial` or the values show the state.
+        num_paths: For a loss, the paths to solve at each step. With observations, the least number
+            that the likelihood is sampled with.
+        bounds: `(lower, upper)`, each shaped like `params`, with `None` for no bound.
+        log_prior: A function of the parameters. The fit is then the mode of the posterior.
         optimizer: Any Optax optimiser that needs only the loss and its gradient. The default is
-            L-BFGS.
+            Newton's method for observations, and L-BFGS for a loss. With observations, the point
+            where an `optimizer` or `steps` ends is checked, but not moved, nor is the grid refined.
         steps: How many steps to take. The default is to stop at convergence, or after 500.
         progress: Whether to show a bar. The default is yes in terminals and notebooks.
         resample: Whether to draw fresh paths at each step. Otherwise the same paths are used
@@ -83,166 +96,125 @@ def calibrate(
             except for a likelihood, L-BFGS and line searches, which need a loss that holds still.
         devices: Where to run. The default is all of `jax.devices()`.
     """
-    ts, key, num_paths = as_grid(ts), as_key(key, single=True), whole_number("num_paths", num_paths)
-    steps = None if steps is None else whole_number("steps", steps)
     if not callable(model):
         raise TypeError("`model` must be a function that builds a Problem from the parameters.")
-    if isinstance(loss, type) or not (callable(loss) or isinstance(loss, Observations)):
-        raise TypeError(
-            "`loss` must be Observations(times, values), a function of the solutions, or "
-            "MomentLoss(times, data)."
-        )
-    params, frozen = eqx.partition(firm(_as_parameters(params)), eqx.is_inexact_array)
-    if not jax.tree.leaves(params):
-        raise ValueError("`params` holds no floating-point number to fit.")
-    descent = QuasiNewton(params) if optimizer is None else OptaxDescent(optimizer, params)
-    method, mesh = Method.of(stepper, segmentation, newton), mesh_over(devices)
-    first = model(eqx.combine(params, frozen))
-    require_problem(first)
+    if not (log_prior is None or callable(log_prior)):
+        raise TypeError("`log_prior` must be a function of the parameters.")
+    num_paths = None if num_paths is None else whole_number("num_paths", num_paths)
+    steps = None if steps is None else whole_number("steps", steps)
+    params = _as_parameters(params)
+    coordinates = Coordinates(params, bounds)
+    method = Method.of(stepper, segmentation, newton)
+    mesh = mesh_over(devices)
+    require_problem(model(params))
+    observations = _as_observations(loss, params)
 
-    def build(params: PyTree) -> Setup:
-        setup = set_up(model(eqx.combine(params, frozen)), ts, guess, args, method)
+    def descend(objective: Constrained, key: PRNGKeyArray) -> loop.Run:
+        start = firm(objective.start)
+        descent = QuasiNewton(start) if optimizer is None else OptaxDescent(optimizer, start)
+        fresh = not (descent.needs_fixed_loss or observations) if resample is None else resample
+        run = loop.descend(objective, descent, key, steps, fresh, progress)
+        # In a likelihood, a path that failed counts, with the weight zero.
+        loop.warn_of_trouble(run.stopped, run.failed * (not observations), objective.num_paths)
+        if steps is None and not (run.converged or run.stopped or fresh):
+            warn(
+                f"Calibration did not converge in {loop.MOST_STEPS} steps. Go on from `fit.params`."
+            )
+        return run
+
+    if observations is not None:
+
+        def study(params: PyTree) -> Study:
+            return Study(model(params), as_records(observations(params)), guess, args, method)
+
+        key = jax.random.key(0) if key is None else _as_key(key)
+        is_list = not isinstance(observations(params), Observations)
+        task = Task(study, log_prior, coordinates, mesh)
+        request = records.Request(task, ts, key, num_paths, progress, is_list)
+        likelihood = records.make_likelihood(request)
+        run = None
+        if optimizer is not None or steps or resample or len(coordinates.start) > _MOST_CURVED:
+            prior = log_prior if num_paths else None  # Laplace's objective holds it already
+            objective = records.objective_for(request, likelihood)
+            run = descend(Constrained(objective, coordinates, prior), key)
+        return records.fit_records(request, likelihood, run)
+
+    if key is None or ts is None or guess is None or num_paths is None:
+        raise TypeError(
+            "A loss on simulated solutions needs all of `key`, `ts`, `guess` and `num_paths`. If "
+            "it is meant to give the data, it must take `params` and return Observations."
+        )
+    key = _as_key(key)
+    grid = as_grid(ts)
+    require_on_grid(grid, model(params).boundary.points())
+    if isinstance(loss, DataLoss):
+        loss.check_grid(grid)
+
+    def build(fitted: PyTree) -> Setup:
+        setup = set_up(model(coordinates.whole(fitted)), grid, guess, args, method)
         require_enough(setup, num_paths, own_guesses=True)
         return setup
 
-    require_on_grid(ts, first.boundary.points())
-    if isinstance(loss, DataLoss):
-        loss.check_grid(ts)
-    if observe := _as_observations(loss, eqx.combine(params, frozen)):
-
-        def record(params: PyTree) -> Record:
-            whole = eqx.combine(params, frozen)
-            return lay_out(model(whole), observe(whole), ts, guess, args, method)
-
-        objective = Likelihood(capture_model(record, params), num_paths)
-    else:
-        objective = SimulatedLoss(capture_model(build, params), loss, params, ts, num_paths, mesh)
-    resample = not (descent.needs_fixed_loss or observe) if resample is None else resample
-
-    good, history, stopped, converged = _descend(objective, descent, key, steps, resample, progress)
-    losses, failures = np.array(history).reshape(-1, 2).T
-    if isinstance(objective, Likelihood):  # whose failed paths count, with weight zero
-        objective.review(good, key)
-    _warn(stopped, failures * (not observe), num_paths)
-    if steps is None and not (converged or stopped or resample):
-        text = f"Calibration did not converge in {_MOST_STEPS} steps. Go on from `fit.params`."
-        warnings.warn(text, RuntimeWarning, stacklevel=2)
-    estimate = functools.partial(objective.uncertainty, good, key)
-    return Fit(
-        eqx.combine(good, frozen), losses, failures.astype(int), stopped, estimate, converged
-    )
+    fitted = eqx.filter(params, eqx.is_inexact_array)
+    simulated = SimulatedLoss(capture_model(build, fitted), loss, fitted, grid, num_paths, mesh)
+    objective = Constrained(simulated, coordinates, log_prior)
+    run = descend(objective, key)
+    fitted = objective.bounded(run.params)
+    estimate = functools.partial(simulated.uncertainty, fitted, key)
+    whole = coordinates.whole(fitted)
+    return Fit(whole, run.losses, run.failed, run.stopped, estimate, run.converged)
 
 
-def _as_observations(loss: Any, params: PyTree) -> Callable[[PyTree], Observations] | None:
+def _as_key(key: PRNGKeyArray) -> PRNGKeyArray:
+    if isinstance(key, tuple):
+        raise TypeError(f"The fourth argument is the random key. For an interval, write ts={key}.")
+    return as_key(key, single=True)
+
+
+def _as_observations(loss: Any, params: PyTree) -> Callable[[PyTree], Records] | None:
     """The observations as a function of the parameters, or `None` for a loss of solutions."""
-    if isinstance(loss, Observations):
-        return lambda _: loss
+    if isinstance(loss, Observations | list | tuple):
+        as_records(loss)
+        return lambda _: loss  # pyright: ignore[reportReturnType]
+    if isinstance(loss, type) or not callable(loss):
+        raise TypeError(
+            "`loss` must be Observations(times, values), a list of them, a function of the "
+            "solutions, or MomentLoss(times, data)."
+        )
     if isinstance(loss, DataLoss):
         return None
-    found = []
-    try:
-        eqx.filter_eval_shape(lambda p: found.append(isinstance(loss(p), Observations)), params)
-    except Exception as error:
-        # A loss of solutions cannot take parameters. But Observations' own refusals stand.
-        frames = traceback.extract_tb(error.__traceback__)
-        if any(frame.filename == inspect.getfile(Observations) for frame in frames):
-            raise
-    return loss if any(found) else None
-
-
-def _descend(
-    objective: Any, descent: Any, key: Any, steps: int | None, resample: bool, progress: bool | None
-) -> tuple[PyTree, list[tuple[float, int]], str | None, bool]:
-    """The last good parameters, the losses and failures, why it stopped, and if it converged."""
-    good, history, still = descent.estimate, [], 0
-    known: dict[Any, Evaluation] = {}
-
-    def evaluate(step: int, params: PyTree) -> Evaluation:
-        name = (step * resample, *(np.asarray(x).tobytes() for x in jax.tree.leaves(params)))
-        if name not in known:  # a line search has usually been there last
-            known.clear()
-            step_key = jax.random.fold_in(key, step) if resample else key
-            known[name] = objective.evaluate(params, step_key, not resample)
-        return known[name]
-
-    def searched(step: int, params: PyTree) -> Evaluation:
-        # Otherwise a line search could lower the loss by going where nothing is solved.
-        there = evaluate(step, params)
-        return there._replace(value=np.inf) if there.failed == objective.num_paths else there
-
-    with progress_bar(progress, steps, "step") as bar:
+    with watch_for_observations(loss) as seen:
         try:
-            for step in range(steps or _MOST_STEPS):
-                before, here = descent.point, evaluate(step, descent.point)
-                history.append((here.value, here.failed))
-                finite = here.failed < objective.num_paths and np.isfinite(here.value)
-                if finite:
-                    good = descent.estimate
-                    descent.step(here, functools.partial(searched, step))
-                old, new = (np.asarray(ravel_pytree(x)[0]) for x in (before, descent.point))
-                finite = (
-                    np.isfinite(new).all() and np.isfinite(ravel_pytree(here.gradient)[0]).all()
-                )
-                stopped = _reason_to_stop(
-                    step, here.value, here.failed, finite, objective.num_paths
-                )
-                if stopped:
-                    return good, history, stopped, False
-                bar.set_postfix(loss=f"{here.value:.4g}", failed=here.failed, refresh=False)
-                bar.update()
-                still = still + 1 if not resample and _stands_still(history, old, new) else 0
-                if still >= descent.patience and descent.restart():
-                    still = 0
-                if steps is None and still >= descent.patience:
-                    break
-        except KeyboardInterrupt:
-            return good, history, f"Interrupted after {len(history)} steps.", False
-    return descent.estimate, history, None, still >= descent.patience
-
-
-def _stands_still(history: list[tuple[float, int]], old: np.ndarray, new: np.ndarray) -> bool:
-    eps = np.finfo(old.dtype).eps
-    gain = abs(history[-1][0] - history[-2][0]) if len(history) > 1 else np.inf
-    flat = gain <= eps**0.6 * max(abs(history[-1][0]), eps**0.4 * abs(history[0][0]))
-    return bool(flat or np.all(np.abs(new - old) <= eps**0.6 * np.abs(old)))
+            result = loss(params)
+        except Exception:
+            # A loss of solutions cannot take parameters. Any other function's error stands.
+            if seen:
+                raise
+            return None
+    first = result[0] if isinstance(result, list | tuple) and result else result
+    return loss if isinstance(first, Observations) else None
 
 
 def _as_parameters(params: PyTree) -> PyTree:
     """A start typed as `1` is meant to be fitted. Inside a module, an integer is a setting."""
-    params = jax.tree.map(
-        lambda x: float(x) if type(x) is int else x,
-        params,
-        is_leaf=lambda x: isinstance(x, eqx.Module),
-    )
-    return floats_to_arrays(params)
 
-
-def _reason_to_stop(step: int, value: float, failed: int, finite: Any, paths: int) -> str | None:
-    if failed == paths:
-        return (
-            f"No path was solved at step {step}. Try smaller steps, or call solve on "
-            "model(params) to see why."
+    def convert(where: jax.tree_util.KeyPath, x: Any) -> Any:
+        is_whole = (
+            isinstance(x, np.integer)
+            or eqx.is_array(x)
+            and getattr(x.dtype, "kind", "") in ("i", "u")
         )
-    if not np.isfinite(value):
-        hint = (
-            "leave out failed paths, whose ys are NaN"
-            if failed
-            else "be finite at these parameters"
-        )
-        return f"The loss is not finite at step {step}. It must {hint}."
-    if not finite:
-        return f"The gradient or update is not finite at step {step}. Check the loss's derivative."
-    return None
+        if type(x) is int or is_whole and x.ndim == 0:
+            return float(x)
+        if is_whole:
+            warn(
+                f"params{jax.tree_util.keystr(where)} is an array of integers, so it is held "
+                "fixed. To have it fitted, convert it with .astype(float)."
+            )
+        return np.asarray(x) if hasattr(x, "to_numpy") else x
 
-
-def _warn(stopped: str | None, failures: np.ndarray, num_paths: int) -> None:
-    if stopped:
-        text = f"Calibration stopped early, with the last good parameters. {stopped}"
-        warnings.warn(text, RuntimeWarning, stacklevel=3)
-    if (failures[failures < num_paths] > 0).any():
-        warnings.warn(
-            f"Paths failed at {np.count_nonzero(failures)} of {len(failures)} steps, up to "
-            f"{failures.max():.0f} of {num_paths}. Dropping them can bias the fit: see `failed`.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
+    params = jax.tree.map_with_path(convert, params, is_leaf=lambda x: isinstance(x, eqx.Module))
+    params = firm(floats_to_arrays(params))
+    if not any(map(eqx.is_inexact_array, jax.tree.leaves(params))):
+        raise ValueError("`params` holds no floating-point number to fit.")
+    return params

@@ -1,113 +1,206 @@
-"""Minus the log-likelihood of one record, as a function of the parameters."""
+"""The log-likelihood of the records as a function of the parameters, by Laplace's method."""
 
-import warnings
-from typing import Any
+import copy
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
-from .._inference.condition import posterior_of, report
-from .._runtime.capture import Captured
-from .._runtime.control import to_numpy
+from .._flatten.callbacks import explained
+from .._inference import panel
+from .._inference.laplace import Mode
+from .._inference.log_likelihood import Start, differentiable_total, find_modes, no_path
+from .._inference.panel import CAPACITY, Group, Steps, Study
+from .._inference.reference import RIVAL_GAP, STARTS, Path
+from .._inference.schedule import in_parts
+from .._runtime.capture import Captured, capture
+from .._runtime.control import cores, to_numpy
+from .._runtime.devices import Placement, is_default
 from .._runtime.kernel import large_program
-from .objective import Evaluation
+from .coordinates import Coordinates, Vector
 
-_MOST_CHECKED = 50  # parameters, past which the covariance waits until it is read
-_MOST_FORWARD = 8  # parameters, up to which forward mode is as fast, and compiles far sooner
+# Parameters up to which differences of the value beat compiling its gradient.
+MOST_DIFFERENCED = 16
+_OUT_OF_REACH = 4.0  # standard deviations from the likeliest path, where no draw goes
 
 
-@large_program
-def _value_and_gradient(lay_out: Captured, params: PyTree, key: PRNGKeyArray, paths: int) -> Any:
-    def loss(params: PyTree) -> Any:
-        (_, _, _, failed, _, log_likelihood, _), doubts = posterior_of(lay_out(params), key, paths)
-        return -log_likelihood, (-log_likelihood, (failed, doubts))
+class Task(NamedTuple):
+    """What a fit is of, whatever the grid."""
 
-    few = sum(x.size for x in jax.tree.leaves(params)) <= _MOST_FORWARD
-    gradient, out = (jax.jacfwd if few else jax.grad)(loss, has_aux=True)(params)
-    return out, gradient
+    study: Callable[[PyTree], Study]
+    log_prior: Callable[[PyTree], ArrayLike] | None
+    coordinates: Coordinates
+    mesh: Placement
+
+
+class Prepared(NamedTuple):
+    groups: list[Group]
+    log_prior: Array
 
 
 class Likelihood:
-    def __init__(self, lay_out: Captured, num_paths: int):
-        self._lay_out, self.num_paths = lay_out, num_paths
-        self._uncertainty: tuple[np.ndarray, np.ndarray] | None = None
+    """A `Surface`, on given grids. The user's functions are traced once, here."""
 
-    def _run(self, params: PyTree, key: PRNGKeyArray) -> Any:
-        return to_numpy(_value_and_gradient(self._lay_out, params, key, self.num_paths))
+    def __init__(
+        self, task: Task, first: Study, grids: list[np.ndarray], cuts: list[np.ndarray] | None
+    ):
+        self.task = task
+        # Several devices get one thread, since their work must start in the same order.
+        self.threads = cores() if is_default(task.mesh) else 1
+        self.plan = panel.make_plan(first, grids, cuts)
+        self.first = first  # the study at the start
+        self._grids = grids
+        self._cuts = cuts
 
-    def evaluate(self, params: PyTree, key: PRNGKeyArray, warm_start: bool = False) -> Evaluation:
-        (value, (failed, _)), gradient = self._run(params, key)
-        return Evaluation(float(value), gradient, int(failed))
+        def prepare(x: Array) -> Prepared:
+            params = task.coordinates.whole(task.coordinates.packing.unpack(x))
+            prior = 0.0 if task.log_prior is None else jnp.sum(jnp.asarray(task.log_prior(params)))
+            return Prepared(panel.make_groups(task.study(params), self.plan), jnp.asarray(prior))
 
-    def review(self, params: PyTree, key: PRNGKeyArray) -> None:
-        """Say if the likelihood at the fit cannot be trusted, or leaves a parameter free."""
-        (value, (_, doubts)), _ = self._run(params, key)
-        report(doubts)
-        leaves = jax.tree.leaves_with_path(params)
-        if not np.isfinite(value) or sum(x.size for _, x in leaves) > _MOST_CHECKED:
-            return
-        names = [
-            f"params{jax.tree_util.keystr(where)}{list(index) if index else ''}"
-            for where, x in leaves
-            for index in np.ndindex(x.shape)
+        with explained("`model`", "model(params)"):
+            self._prepare = capture(
+                prepare, jax.ShapeDtypeStruct(task.coordinates.start.shape, float)
+            )
+        self.kinds = [group.record for group in self._prepare.shapes.groups]
+        self._set_parts(1)
+
+    def _set_parts(self, parts: int) -> None:
+        self.parts = parts
+        # A grid with few steps between readings needs less room.
+        capacities = [min(CAPACITY, 2 * own.longest) for own in self.plan]
+        pairs = zip(self.plan, capacities, strict=True)
+        self.steps = jax.device_put(
+            [own.steps(parts, size, np.dtype(float)) for own, size in pairs]
+        )
+        groups = self._prepare.shapes.groups
+        self._warm = [no_path(*pair) for pair in zip(groups, self.steps, strict=True)]
+
+    @property
+    def grids(self) -> list[np.ndarray]:
+        return [in_parts(grid, self.parts) for grid in self._grids]
+
+    @property
+    def total_steps(self) -> int:
+        return sum(np.size(x.hs) for x in self.steps)
+
+    def halved(self, u: Vector) -> "Likelihood":
+        """With each step cut in two, which compiles nothing. It starts from the paths at `u`."""
+        other = copy.copy(self)
+        other._set_parts(2)
+        if not all(kind.is_gaussian for kind in self.kinds):
+            other._warm = [
+                None if warm is None else _with_halved_steps(mode.path)
+                for warm, mode in zip(self._warm, self.modes(u)[1], strict=True)
+            ]
+        return other
+
+    def finer(self, factor: int) -> "Likelihood":
+        grids = [in_parts(grid, factor) for grid in self._grids]
+        return Likelihood(self.task, self.first, grids, self._cuts)
+
+    def up_to(self, share: float) -> "Likelihood":
+        """Of the readings in that first share of each stretch."""
+
+        def shortened(steps: Steps, initial_value: bool) -> Steps:
+            ts, hs, _ = to_numpy(steps)
+            elapsed = np.pad(np.cumsum(hs.sum(2), axis=1), ((0, 0), (1, 0)))
+            shown = elapsed <= share * elapsed[:, -1:]
+            return Steps(ts, hs * shown[:, 1:, None] if initial_value else hs, shown)
+
+        other = copy.copy(self)
+        pairs = zip(self.steps, self.kinds, strict=True)
+        other.steps = jax.device_put([shortened(x, kind.initial_value) for x, kind in pairs])
+        return other
+
+    def prepared(self, u: Vector) -> Prepared:
+        return _run(self._prepare, self.task.coordinates.bounds.bounded(u))
+
+    def modes(self, u: Vector, first: int = 0) -> tuple[Prepared, list[Mode]]:
+        prepared = self.prepared(u)
+        inputs = zip(prepared.groups, self.steps, self._warm, strict=True)
+        return prepared, [
+            find_modes(group, steps, Start(warm, np.int32(first)), self.task.mesh)
+            for group, steps, warm in inputs
         ]
-        if free := [
-            name
-            for name, known in zip(names, self.uncertainty(params, key)[1], strict=True)
-            if not known
-        ]:
-            text = (
-                f"The data do not determine {', '.join(free)}. Their standard errors are infinite. "
-                "Fix one, or observe more. If one has not left its start, as k = 0 cannot in "
-                "k**2, start it elsewhere."
-            )
-            warnings.warn(text, RuntimeWarning, stacklevel=3)
 
-    def uncertainty(self, params: PyTree, key: PRNGKeyArray) -> tuple[np.ndarray, np.ndarray]:
-        """The inverse of the observed information, and which parameters it determines."""
-        self._uncertainty = self._uncertainty or _invert(*self._information(params, key))
-        return self._uncertainty
+    def value(self, u: Vector) -> float:
+        return _total(*self.modes(u))
 
-    def _information(
-        self, params: PyTree, key: PRNGKeyArray
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """By central differences of the gradient, which compile nothing more."""
-        flat, unravel = ravel_pytree(params)
-        flat, eps = np.asarray(flat), float(np.finfo(flat.dtype).eps)
+    def settle(self, u: Vector) -> float:
+        prepared, modes = self.modes(u)
+        value = _total(prepared, modes)
+        if np.isfinite(value):
+            self._warm = [warm and mode.path for warm, mode in zip(self._warm, modes, strict=True)]
+        return value
 
-        def slope(i: int, step: float) -> np.ndarray:
-            moved = (
-                unravel(flat + sign * step * (np.arange(len(flat)) == i).astype(flat.dtype))
-                for sign in (1, -1)
-            )
-            up, down = (
-                np.asarray(ravel_pytree(self.evaluate(p, key).gradient)[0], float) for p in moved
-            )
-            return (up - down) / (2 * step)
+    def gradient(self, u: Vector) -> Vector | None:
+        if len(u) <= MOST_DIFFERENCED:
+            return None
+        bounds = self.task.coordinates.bounds
+        return self.value_and_slope(bounds.bounded(u))[1] * bounds.slopes(u)
 
-        rows = []
-        for i, size in enumerate(np.abs(flat)):
-            step = eps**0.25 * (float(size) or 1)
-            row = slope(i, step)
-            # A parameter near zero has no size of its own. Its standard error is one.
-            if row[i] > 0 and step < (longer := eps**0.25 / row[i] ** 0.5) / 30 and longer < 1:
-                row = slope(i, float(longer))
-            rows.append(row)
-        return (np.array(rows) + np.array(rows).T) / 2, np.abs(flat), eps
+    def value_and_slope(self, x: Vector) -> tuple[float, Vector]:
+        """In the parameters themselves."""
+        value, gradient = _value_and_gradient(self._prepare, x, self.steps)
+        return float(value), np.asarray(gradient)
+
+    def look_for_rivals(self, u: Vector) -> tuple[bool, bool]:
+        """Whether a likelier path was found, which is then kept, and whether a rival remains."""
+        best = to_numpy(self.modes(u)[1])
+        others = [to_numpy(self.modes(u, first)[1]) for first in range(1, STARTS)]
+        improved = rivalled = False
+        for k, kind in enumerate(self.kinds):
+            if kind.is_gaussian or not kind.is_random:
+                continue
+            found = [best[k], *(modes[k] for modes in others)]
+            # Under conditions beyond the start, it is for the guess to choose among solutions.
+            for mode in found[1:] if kind.initial_value or kind.linear else []:
+                better = mode.log_likelihood > best[k].log_likelihood + 0.1
+                best[k] = jax.tree.map(
+                    lambda a, b, m=better: np.where(m, a.T, b.T).T, mode, best[k]
+                )
+                improved |= bool(better.any())
+            self._warm[k] = best[k].path
+            # The sampler of a linear model fits its Gaussians to all the modes that it can reach.
+            reach = _OUT_OF_REACH if kind.linear else 0.1
+            for mode in found:
+                heavy = mode.log_likelihood > best[k].log_likelihood - RIVAL_GAP
+                apart = _distances(mode.path, best[k].path, kind.priors) > reach
+                rivalled |= bool(np.any(heavy & apart))
+        return improved, rivalled
 
 
-def _invert(
-    information: np.ndarray, sizes: np.ndarray, eps: float
-) -> tuple[np.ndarray, np.ndarray]:
-    if not np.isfinite(information).all():
-        return np.full_like(information, np.nan), np.ones(len(information), bool)
-    diagonal = np.diag(information)
-    # Curvature at the level of rounding is none.
-    felt = diagonal * np.maximum(sizes, 1) ** 2 > eps**0.6
-    scale = np.where(felt, 1 / np.sqrt(np.where(felt, diagonal, 1)), 0)
-    values, vectors = np.linalg.eigh(scale[:, None] * information * scale)
-    kept = values > eps**0.33
-    covariance = scale[:, None] * (vectors[:, kept] / values[kept] @ vectors[:, kept].T) * scale
-    return covariance, np.sum(vectors[:, ~kept] ** 2, axis=1) < 1e-3
+def _distances(a: Path, b: Path, priors: int) -> np.ndarray:
+    """Between the normals of two paths, for each stretch."""
+    with np.errstate(all="ignore"):
+        of_priors = (a.x - b.x)[:, 0, a.x.shape[2] - priors :]
+        return np.sqrt(
+            np.sum((a.steps - b.steps) ** 2, (1, 2, 3, 4)) + np.sum(of_priors**2, (1, 2))
+        )
+
+
+def _with_halved_steps(path: Path) -> Path:
+    x, steps = to_numpy(path)
+    return jax.device_put(Path(x, np.repeat(steps, 2, axis=2)[:, :, : steps.shape[2]] / np.sqrt(2)))
+
+
+def _total(prepared: Prepared, modes: list[Mode]) -> float:
+    total = float(prepared.log_prior) + sum(np.sum(np.asarray(x.log_likelihood)) for x in modes)
+    return float(total) if np.isfinite(total) else -np.inf
+
+
+@large_program
+def _run(prepare: Captured, x: Vector) -> Prepared:
+    return prepare(x)
+
+
+@large_program
+def _value_and_gradient(prepare: Captured, x: Vector, steps: list[Steps]) -> tuple[Array, Array]:
+    def value(x: Array) -> Array:
+        groups, log_prior = prepare(x)
+        return log_prior + differentiable_total(groups, steps)
+
+    return jax.value_and_grad(value)(x)

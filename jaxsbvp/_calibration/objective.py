@@ -24,7 +24,14 @@ from .._runtime.control import cores, in_threads, on_host, to_numpy
 from .._runtime.devices import is_default, on_devices, replicate
 from .._solving.draw import draw_paths
 from .._solving.method import Setup
-from .._solving.paths import Flat, attach_derivative, like_solution, solve_flat, to_solution
+from .._solving.paths import (
+    Flat,
+    attach_derivative,
+    like_solution,
+    require_room,
+    solve_flat,
+    to_solution,
+)
 from .losses import MomentLoss
 
 _WORTH_A_THREAD = 2**15  # numbers in the trajectories
@@ -50,7 +57,9 @@ class SimulatedLoss:
     ):
         self._set_up, self._ts, self._mesh = set_up, ts, mesh
         self.num_paths, self._warm = num_paths, None
-        solutions = like_solution(run(set_up, params), num_paths)
+        setup = run(set_up, params)
+        require_room(setup, num_paths, "Lower `num_paths`, and draw afresh with `resample=True`.")
+        solutions = like_solution(setup, num_paths)
         with explained("`loss`", "loss(solutions)"):
             self._loss = capture(lambda solutions: jnp.asarray(loss(solutions)), solutions)
         if self._loss.shapes.shape != ():

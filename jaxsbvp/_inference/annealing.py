@@ -64,7 +64,10 @@ def affordable(record: Record, numbers: np.ndarray) -> bool:
     """Whether annealing these stretches has a chance, within about a minute."""
     stretch, seen = _stretch(record, 0), np.asarray(record.stretches.seen)[numbers].sum((1, 2))
     normals = len(numbers) * _count(record, stretch)
-    return normals <= _MOST_NORMALS and seen.min() > 0 and seen.max() <= _MOST_SEEN
+    gaussian_errors = record.instrument.density is None
+    return (
+        gaussian_errors and normals <= _MOST_NORMALS and seen.min() > 0 and seen.max() <= _MOST_SEEN
+    )
 
 
 @np.errstate(all="ignore")  # what is not finite fails the tests below

@@ -12,17 +12,20 @@ the states, so that the segments join, and the observations and the conditions h
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._linear import blocks
 from .._linear.staircase import Determinant, solve_staircase
 from .._model.levy import Increment
-from .record import Record, Stretch
+from .._runtime.settings import on_accelerator
+from . import sensors
+from .record import Record, Stretch, parameters
 
 
 class Noise(NamedTuple):
@@ -65,11 +68,24 @@ class Reference(NamedTuple):
 
 
 def sum_over(x: Array, axes: int) -> Array:
-    """Over that many leading axes, by a loop, which unlike a long reduction can be fused."""
+    """Over that many leading axes. On a CPU by a loop, which unlike a long sum can be fused."""
     x = x.reshape(math.prod(x.shape[:axes]), *x.shape[axes:])
-    return jax.lax.scan(lambda total, row: (total + row, None), jnp.zeros(x.shape[1:], x.dtype), x)[
-        0
-    ]
+    if on_accelerator():
+        return x.sum(0)
+    total, _ = jax.lax.scan(
+        lambda total, row: (total + row, None), jnp.zeros(x.shape[1:], x.dtype), x
+    )
+    return total
+
+
+def map_rows(fn: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
+    """Over the leading axis: side by side on a GPU, and in turn where the cache is small."""
+    return jax.vmap(fn)(inputs) if on_accelerator() else jax.lax.map(fn, inputs)
+
+
+def scaled(factor: Array, tree: PyTree) -> PyTree:
+    """With a factor for each lane."""
+    return jax.tree.map(lambda x: jax.lax.broadcast(factor, x.shape[:-1]) * x, tree)
 
 
 def squared_norm(noise: Noise) -> Array:
@@ -77,23 +93,15 @@ def squared_norm(noise: Noise) -> Array:
 
 
 def prior_rows(record: Record) -> np.ndarray:
-    d = record.setup.guess.shape[2]
-    return (np.arange(d + record.priors) >= d).astype(record.setup.guess.dtype)[:, None]
-
-
-def parameters(record: Record, x: Array) -> list[Array]:
-    """The values of the `Normal` leaves, from the normals at the end of one state."""
-    start, own = record.setup.guess.shape[2], []
-    for source in record.setup.sources:
-        mean, std = (jnp.broadcast_to(a, source.shape) for a in (source.mean, source.std))  # pyright: ignore
-        own.append((mean + std * x[start : start + mean.size].reshape(mean.shape)).astype(x.dtype))
-        start += mean.size
-    return own
+    layout = record.setup.model.layout
+    is_prior = np.arange(layout.size + record.priors) >= layout.size
+    return is_prior.astype(layout.state.dtype)[:, None]
 
 
 def flow(record: Record, ts: Array, hs: Array, x: Array, normals: Array) -> tuple[Array, Array]:
     """The end of one segment, and the state before each of its steps."""
-    d, own = record.setup.guess.shape[2], jax.vmap(lambda x: parameters(record, x), -1, -1)(x)
+    d = record.setup.model.layout.size
+    own = jax.vmap(lambda x: parameters(record, x), -1, -1)(x)
     step = jax.vmap(record.setup.system.step, (None, None, -1, -1, -1), -1)
 
     def advance(y: Any, inputs: Any) -> Any:
@@ -108,11 +116,8 @@ def flow(record: Record, ts: Array, hs: Array, x: Array, normals: Array) -> tupl
 
 def read(record: Record, stretch: Stretch, x: Array) -> tuple[Array, Array, Array, Array]:
     """`h`, `H`, `b` and `B`."""
-    model, d = record.setup.model, record.setup.guess.shape[2]
-
-    def observe(x: Array) -> tuple[Array, Array]:
-        value = record.observe(model.confine(x[:d]))
-        return value, value
+    model = record.setup.model
+    d = model.layout.size
 
     def conditions(xs: Array) -> tuple[Array, Array]:
         misfit = model.boundary(xs[:, :d], parameters(record, xs[0]), False)
@@ -120,11 +125,32 @@ def read(record: Record, stretch: Stretch, x: Array) -> tuple[Array, Array, Arra
         misfit = jnp.concatenate([misfit, -xs[0, d:]])
         return misfit, misfit
 
-    H, observed = jax.vmap(jax.vmap(jax.jacfwd(observe, has_aux=True), -1, -1))(x)
     B, misfit = jax.vmap(jax.jacrev(conditions, has_aux=True), -1, -1)(x[record.anchors])
     B = jnp.zeros((len(x), len(B), *B.shape[2:]), B.dtype).at[record.anchors].add(B.swapaxes(0, 1))
+    return *read_instrument(record, stretch, x), misfit, B
+
+
+def read_instrument(record: Record, stretch: Stretch, x: Array) -> tuple[Array, Array]:
+    """`h` and `H`. With a `log_density`, those of the sensor that stands in for it."""
+    model = record.setup.model
     seen = stretch.seen[..., None]
-    return jnp.where(seen, observed, 0), jnp.where(seen[..., None], H, 0), misfit, B
+
+    def observe(x: Array) -> tuple[Array, Array]:
+        value = record.instrument.observe(model.confine(x[: model.layout.size]))
+        return value, value
+
+    if record.instrument.density is None:
+        # A state that is not read may lie where `observe` has no derivative.
+        any_seen = stretch.seen.any(1)
+        x = jnp.where(any_seen[:, None, None], x, x[jnp.argmax(any_seen)][None])
+        H, observed = jax.vmap(jax.vmap(jax.jacfwd(observe, has_aux=True), -1, -1))(x)
+    else:
+        # As good as no bound on the pull, so that the curvature is raised no more than it must be.
+        most_pull = float(jnp.finfo(x.dtype).eps) ** -0.375
+        sensor = stretch.sensor or sensors.to_sensor(sensors.expand(record, stretch, x), most_pull)
+        H = jnp.broadcast_to(sensor.matrix, (*sensor.matrix.shape[:-1], x.shape[-1]))
+        observed = sensors.misses(sensor, x)
+    return jnp.where(seen, observed, 0), jnp.where(seen[..., None], H, 0)
 
 
 def linearise_segments(record: Record, stretch: Stretch, x: Array, normals: Array) -> Any:
@@ -135,7 +161,7 @@ def linearise_segments(record: Record, stretch: Stretch, x: Array, normals: Arra
         end, pull = jax.vjp(lambda *a: flow(record, ts, hs, *a)[0], x, normals)
         return end, *jax.vmap(pull)(blocks.identity(x))
 
-    return jax.lax.map(one, (stretch.ts, stretch.hs, x[:-1], normals))
+    return map_rows(one, (stretch.ts, stretch.hs, x[:-1], normals))
 
 
 def pushed(record: Record, stretch: Stretch, Psi: Array, draw: Noise, u: Unknowns) -> Noise:
@@ -158,7 +184,7 @@ def pushed_segments(record: Record, stretch: Stretch, Psi: Array, x: Array, norm
         end, columns = jax.vmap(along, 0, (None, 1))(*directions)
         return end, columns[:, : len(x)], columns[:, len(x) :]
 
-    return jax.lax.map(one, (stretch.ts, stretch.hs, Psi, x[:-1], normals))
+    return map_rows(one, (stretch.ts, stretch.hs, Psi, x[:-1], normals))
 
 
 def residuals(record: Record, stretch: Stretch, values: Values, x: Array, noise: Noise) -> Values:
@@ -175,13 +201,14 @@ def correction(
     A running sum `s` of the conditions, and a copy of `nu` at each node, keep the matrix banded.
     An initial value needs neither. Its `B` is its own inverse, so `nu = -B' lam` at the start.
     """
-    (_, D, lanes), p, general = (
-        misses.ends.shape,
-        misses.observed.shape[1],
-        not record.initial_value,
-    )
+    _, D, lanes = misses.ends.shape
+    p = misses.observed.shape[1]
+    general = not record.initial_value
     sizes = {"x": D, "lam": D, "mu": p} | ({"s": D, "nu": D} if general else {})
-    rows, one = _assembler(sizes, lanes, W.dtype), np.eye(D, dtype=W.dtype)[..., None]
+    # Eliminating a shared matrix once, and not in each lane, is several times faster.
+    sides = lanes if all(x.shape[-1] == 1 for x in (*slopes, W, *reference)) else 1
+    rows = assembler(sizes, lanes // sides, W.dtype, sides)
+    one = np.eye(D, dtype=W.dtype)[..., None]
     variances = jnp.where(stretch.seen, stretch.sigma**2, 1)[:, :, None, None]
     here = (
         slopes.H,
@@ -212,16 +239,17 @@ def correction(
     else:
         first += [({"x": B, "lam": -rho * B_t[0]}, misses.misfit)]
     stages = (slopes.Phi, W, misses.ends, (Phi_t, H_t[:-1], B_t[:-1]), [x[1:] for x in here])
-    u, determinant = solve_staircase(rows(*first), joining, stages, rows(*last))
+    options = (record.by_node, sides)
+    u, determinant = solve_staircase(rows(*first), joining, stages, rows(*last), *options)
     x, lam, mu, *rest = jnp.split(u, np.cumsum(list(sizes.values()))[:-1], axis=1)
     nu = rest[1][-1] if general else -blocks.matvec(B_t[0], lam[0])
     return Unknowns(x, lam, mu, nu), determinant
 
 
-def shooting_determinant(slopes: Slopes) -> Determinant:
+def shooting_determinant(slopes: Slopes, by_node: bool = False) -> Determinant:
     """Of the problem without observations, for given noise."""
     D, lanes, dtype = *slopes.Phi.shape[2:], slopes.Phi.dtype
-    rows, one = _assembler({"x": D, "s": D}, lanes, dtype), np.eye(D, dtype=dtype)[..., None]
+    rows, one = assembler({"x": D, "s": D}, lanes, dtype), np.eye(D, dtype=dtype)[..., None]
 
     def joining(stage: Any) -> Array:
         return rows(
@@ -229,10 +257,10 @@ def shooting_determinant(slopes: Slopes) -> Determinant:
         )
 
     first, last = rows(({"s": one, "x": -slopes.B[0]}, None)), rows(({"s": one}, None))
-    return solve_staircase(first, joining, (slopes.Phi, slopes.B[1:]), last)[1]
+    return solve_staircase(first, joining, (slopes.Phi, slopes.B[1:]), last, by_node)[1]
 
 
-def _assembler(sizes: dict[str, int], lanes: int, dtype: Any) -> Any:
+def assembler(sizes: dict[str, int], lanes: int, dtype: Any, sides: int = 1) -> Any:
     """Builds rows from their blocks, named by unknown, for each node, and their constant term."""
 
     def rows(*groups: Any) -> Array:
@@ -240,7 +268,8 @@ def _assembler(sizes: dict[str, int], lanes: int, dtype: Any) -> Any:
         for *nodes, constant in groups:
             count = len(next(iter(nodes[-1].values())))
             parts = [(node.get(name, 0), size) for node in nodes for name, size in sizes.items()]
-            parts.append((0 if constant is None else constant[:, None], 1))
+            constant = 0 if constant is None else jnp.expand_dims(constant, 1 if sides == 1 else 2)
+            parts.append((constant, sides))
             blocks = [jnp.broadcast_to(jnp.asarray(x, dtype), (count, n, lanes)) for x, n in parts]
             out.append(jnp.concatenate(blocks, axis=1))
         return jnp.concatenate(out)

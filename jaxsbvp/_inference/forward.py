@@ -12,7 +12,7 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
 from . import equations
-from .record import Record, Stretch
+from .record import Record, Stretch, initial_state
 
 PROJECTION_STEPS = 6
 
@@ -30,16 +30,11 @@ def step_shape(record: Record, stretch: Stretch) -> tuple[int, ...]:
     return (*stretch.ts.shape, record.setup.model.layout.noise_dim)
 
 
-def run(record: Record, stretch: Stretch, rows: Any, z: Normals) -> Forward:
-    """`rows` are the places of the observed numbers in `stretch.values`, flattened."""
-    shape, lanes = step_shape(record, stretch), z.shape[1]
-    normals, priors = z[: math.prod(shape)].reshape(*shape, lanes), z[math.prod(shape) :]
-    guess = record.setup.model.confine(stretch.guess[0])[:, None]
-    start = jnp.concatenate([jnp.broadcast_to(guess, (len(guess), lanes)), priors])
-    everywhere = jnp.broadcast_to(start, (len(stretch.guess), *start.shape))
-    # The condition is the state less its initial value.
-    misfit = equations.read(record, stretch, everywhere)[2][: len(guess)]
-    start = jnp.concatenate([guess - misfit, priors])
+def at_nodes(record: Record, stretch: Stretch, normals: Array, z: Array) -> tuple[Array, Array]:
+    """The states at the nodes, and before each step. `z` ends in the normals of the priors."""
+    priors = z[len(z) - record.priors :]
+    state = jax.vmap(lambda priors: initial_state(record, stretch, priors), -1, -1)(priors)
+    start = jnp.concatenate([state, priors])
 
     def segment(x: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         ts, hs, normals = inputs
@@ -47,8 +42,16 @@ def run(record: Record, stretch: Stretch, rows: Any, z: Normals) -> Forward:
         return end, (end, ys)
 
     ends, ys = jax.lax.scan(segment, start, (stretch.ts, stretch.hs, normals))[1]
-    x = jnp.concatenate([start[None], ends])
-    misses = equations.read(record, stretch, x)[0] - stretch.values[..., None]
+    return jnp.concatenate([start[None], ends]), ys
+
+
+def run(record: Record, stretch: Stretch, rows: Any, z: Normals) -> Forward:
+    """`rows` are the places of the observed numbers in `stretch.values`, flattened."""
+    shape = step_shape(record, stretch)
+    lanes = z.shape[1]
+    normals = z[: math.prod(shape)].reshape(*shape, lanes)
+    x, ys = at_nodes(record, stretch, normals, z[math.prod(shape) :])
+    misses = equations.read_instrument(record, stretch, x)[0] - stretch.values[..., None]
     return Forward(x, ys, normals, misses.reshape(-1, lanes)[rows])
 
 

@@ -8,10 +8,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from .._flatten.packing import Packing
 from .._model.brownian import as_key
 from .._model.solution import Solution
 from .._runtime.arrays import as_float, concrete, whole_number
+from .marginals import Chain, moments
 from .observations import Observations
+
+
+class Exact(eqx.Module):
+    """A linear Gaussian model at each grid point, from which its moments follow when asked for."""
+
+    chains: Chain  # one for each stretch
+    places: Int[Array, " points"]  # of the grid points, among all their nodes
+    state: Packing = eqx.field(static=True)
+
+    def mean_and_variance(self) -> tuple[PyTree, PyTree]:
+        def on_grid(x: Array) -> PyTree:
+            return self.state.unpack(x.reshape(-1, x.shape[-1])[self.places, : self.state.size])
+
+        mean, covariance = jax.vmap(moments)(self.chains)
+        variance = on_grid(jnp.maximum(jnp.diagonal(covariance, axis1=-2, axis2=-1), 0))
+        # That of a complex number is the sum of its parts'.
+        return on_grid(mean), jax.tree.map(lambda x: x.real + x.imag, variance)
 
 
 class Posterior(eqx.Module):
@@ -40,15 +59,24 @@ class Posterior(eqx.Module):
     log_likelihood_stderr: Float[Array, ""]
     observations: Observations
     annealed: Bool[ArrayLike, ""]
+    _exact: Exact | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # That of an earlier release lacks the last field.
+        vars(self).update({"_exact": None} | state)
 
     @property
     def mean(self) -> PyTree:
-        """Shaped like one path's `ys`."""
+        """Shaped like one path's `ys`. Exact for a linear model with Gaussian errors."""
+        if self._exact is not None:
+            return self._exact.mean_and_variance()[0]
         return jax.tree.map(self._average, self.solutions.ys)
 
     @property
     def variance(self) -> PyTree:
-        """Shaped like one path's `ys`."""
+        """Shaped like one path's `ys`. Exact for a linear model with Gaussian errors."""
+        if self._exact is not None:
+            return self._exact.mean_and_variance()[1]
 
         def variance(ys: Array) -> Array:
             return self._average(jnp.abs(self._masked(ys) - self._average(ys)[None]) ** 2)

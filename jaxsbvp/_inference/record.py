@@ -1,7 +1,7 @@
-"""Lay a problem and its observations out in short segments, with a node at each observation."""
+"""A problem and its readings, laid out by node as the inference needs them."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,22 +10,33 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._flatten.callbacks import explained
+from .._flatten.layout import Layout
 from .._flatten.pose import require_problem
-from .._model.args import Normal
+from .._model.args import Normal, leaves_of
 from .._model.boundary import Initial
-from .._model.grid import locate, require_within
+from .._model.grid import locate
 from .._model.problem import Problem
 from .._runtime.arrays import as_array, concrete, floats_to_arrays
-from .._runtime.capture import Captured, capture
+from .._runtime.capture import Captured, capture, like
 from .._solving.draw import require_enough
 from .._solving.method import Method, Setup, set_up
 from .observations import Observations
+from .schedule import LONGEST_SEGMENT, Schedule, grid_through, make_schedule
 
-_LONGEST_SEGMENT = 10  # in steps, over which a flow that the grid resolves grows little
+
+class Sensor(NamedTuple):
+    """A Gaussian stand-in for readings: `matrix (x - centre) - pull` is standard normal."""
+
+    matrix: Float[Array, "nodes d D lanes"]
+    centre: Float[Array, "nodes D lanes"]
+    pull: Float[Array, "nodes d lanes"]
 
 
 class Stretch(NamedTuple):
-    """A part of the record that is independent of the rest. Steps of length 0 fill it up."""
+    """A part of the record that is independent of the rest. Steps of length 0 fill it up.
+
+    With a `log_density`, `values`, `sigma` and `seen` describe the sensor that stands in for it.
+    """
 
     ts: Float[Array, "segments steps"]
     hs: Float[Array, "segments steps"]
@@ -35,96 +46,180 @@ class Stretch(NamedTuple):
     guess: Float[Array, "nodes d"]
     start: Float[Array, " d"]  # the state observed at its start, unless it is the first
     is_first: Bool[Array, ""]
+    rows: Float[Array, "nodes ..."] | None = None  # what a `log_density` is given
+    sensor: Sensor | None = None  # if `None`, it is fitted wherever the readings are linearised
+
+
+class Instrument(NamedTuple):
+    """How a flat state gives readings."""
+
+    observe: Captured  # to a flat array
+    density: Captured | None  # of a row and a flat state
 
 
 class Record(eqx.Module):
     setup: Setup
-    observe: Captured  # of the flat state
+    instrument: Instrument
     stretches: Stretch  # along a leading axis
     anchors: Int[Array, " anchors"]  # the nodes that the conditions read
-    places: Int[Array, " steps"]  # of the grid's steps, among those of all the segments
-    nodes: Bool[Array, " points"]
     initial_value: bool = eqx.field(static=True)
+    # Whether the states are linear in the normals, and Gaussian readings linear in the states.
+    linear: bool = eqx.field(static=True)
+    by_node: bool = eqx.field(static=True, default=False)  # whether determinants are kept by node
 
     @property
     def priors(self) -> int:
-        """The numbers in `Normal` leaves, which follow the flat state as constants."""
-        return sum(math.prod(x.shape) for x in self.setup.sources)  # pyright: ignore
+        return _priors(self.setup)
+
+    @property
+    def is_random(self) -> bool:
+        return bool(self.priors or self.setup.model.layout.noise_dim)
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether the path, given the readings, is."""
+        return self.linear and self.instrument.density is None
 
 
 def lay_out(
-    problem: Problem, observations: Any, ts: Array, guess: Any, args: PyTree, method: Method
-) -> Record:
+    problem: Problem,
+    observations: Observations,
+    ts: Array,
+    guess: PyTree,
+    args: PyTree,
+    method: Method,
+    longest: int = LONGEST_SEGMENT,
+) -> tuple[Record, Schedule]:
+    """One record on a given grid, to which its times are added."""
     require_problem(problem)
     if not isinstance(observations, Observations):
         raise TypeError(
             f"Expected Observations(times, values), but got {type(observations).__name__}."
         )
-    grid = _grid_through(ts, observations.times)
+    args = args if observations.args is None else observations.args
+    grid = grid_through(concrete_grid(ts), observations.times, "The observation time")
     setup = set_up(problem, as_array(grid), guess, args, method)
-    _check(setup)
-    observe, count = _capture(setup, observations), len(observations.times)
-    sigma = jnp.abs(jnp.broadcast_to(observations.sigma, observations.values.shape))
-    values, sigma = (
-        x.reshape(count, -1).astype(setup.guess.dtype) for x in (observations.values, sigma)
+    require_conditionable(setup)
+    layout = setup.model.layout
+    anchors = anchor_points(problem, layout, grid)
+    markov = is_markov(problem, args)
+    schedule = make_schedule(grid, observations, anchors, markov, longest=longest)
+
+    instrument = capture_instrument(layout, observations)
+    sigma = jnp.broadcast_to(observations.sigma, observations.values.shape)
+    stretches = make_stretches(
+        instrument,
+        Readings(observations.values, sigma, schedule.rows, schedule.before),
+        jnp.asarray(setup.guess)[0, schedule.nodes],
     )
-    order = np.argsort(observations.times, kind="stable")
-    points = np.asarray(locate(grid, observations.times[order])[0])
-    anchors = _anchor_points(problem, setup, grid)
-    initial_value = isinstance(problem.boundary, Initial)
-
-    # Where the whole state is known, what follows owes nothing to what went before.
-    edges = [0, len(grid) - 1]
-    if initial_value and not setup.sources and len(np.unique(points)) == count:
-        edges = np.unique([*edges, *points[_pins_the_state(observations)[order]]]).tolist()
-    spans = list(zip(edges[:-1], edges[1:], strict=True))
-    members = np.split(np.arange(count), np.searchsorted(points, edges[1:-1], side="right"))
-    nodes = [_nodes(span, points[own], anchors) for span, own in zip(spans, members, strict=True)]
-    most = max(map(len, nodes))
-    table = np.array([np.pad(x, (0, most - len(x)), "edge") for x in nodes])
-    rows = np.full(table.shape, -1)  # of the observation at each node
-    for k, own in enumerate(members):
-        repeats = own - np.searchsorted(points, points[own])
-        rows[k, np.searchsorted(table[k], points[own]) + repeats] = order[own]
-
-    steps = table[:, :-1, None] + np.arange(np.diff(table).max())
-    inside, steps = steps < table[:, 1:, None], np.minimum(steps, len(grid) - 2)
-    seen = (rows >= 0)[..., None] & ~jnp.isnan(values[rows])
-    before = order[np.clip(np.searchsorted(points, table[:, 0]), 0, count - 1)]
-    times = grid.astype(setup.guess.dtype)
-    stretches = Stretch(
-        as_array(times[steps]),
-        as_array(np.where(inside, np.diff(times)[steps], 0)),
-        jnp.where(seen, values[rows], 0),
-        jnp.where(seen, sigma[rows], 0),
-        jnp.asarray(seen),
-        jnp.asarray(setup.guess)[0, table],
-        values[before] if len(spans) > 1 else jnp.zeros((1, setup.guess.shape[2]), values.dtype),
-        as_array(np.arange(len(spans)) == 0),
+    starts, lengths = schedule.steps(1, schedule.longest)
+    stretches = stretches._replace(
+        ts=as_array(starts, layout.state.dtype), hs=as_array(lengths, layout.state.dtype)
     )
-    at_nodes = np.array([0, most - 1]) if initial_value else np.searchsorted(table[0], anchors)
-    marks = np.isin(np.arange(len(grid)), table)
-    return Record(setup, observe, stretches, at_nodes, np.flatnonzero(inside), marks, initial_value)  # pyright: ignore
+    record = Record(
+        setup,
+        instrument,
+        stretches,
+        as_array(schedule.anchors),
+        isinstance(problem.boundary, Initial),
+        is_linear(setup, instrument),
+    )
+    stretches = jax.vmap(lambda stretch: without_the_given(record, stretch))(stretches)
+    return eqx.tree_at(lambda r: r.stretches, record, stretches), schedule
 
 
-def _grid_through(ts: Array, times: np.ndarray) -> np.ndarray:
+class Readings(NamedTuple):
+    """Rows of values with their errors, and where they go: see `Schedule`."""
+
+    values: Float[Array, "rows ..."]
+    sigma: Float[Array, "rows ..."]
+    rows: np.ndarray
+    before: np.ndarray
+
+
+def make_stretches(
+    instrument: Instrument, readings: Readings, guess: Float[Array, "stretches nodes d"]
+) -> Stretch:
+    """All but their steps."""
+    dtype = guess.dtype
+    whole_rows = jnp.asarray(readings.values, dtype)
+    values = whole_rows.reshape(len(whole_rows), -1)
+    seen = (readings.rows >= 0)[..., None] & ~jnp.isnan(values[readings.rows])
+    is_first = readings.before < 0
+    start = jnp.zeros_like(guess[:, 0]) if is_first.all() else values[readings.before]
+    start = jnp.where(is_first[:, None], 0, start)
+    common = {"ts": None, "hs": None, "guess": guess, "start": start}
+    common["is_first"] = jnp.asarray(is_first)
+
+    if instrument.density is None:
+        sigma = jnp.abs(jnp.asarray(readings.sigma, dtype)).reshape(values.shape)
+        return Stretch(
+            values=jnp.where(seen, values[readings.rows], 0),
+            sigma=jnp.where(seen, sigma[readings.rows], 0),
+            seen=seen,
+            **common,
+        )
+    # A node without a reading is given a real row, so that the density makes no NaN there.
+    any_seen = seen.any(-1)
+    fullest = jnp.argmax(jnp.sum(~jnp.isnan(values), axis=1))
+    rows = whole_rows[jnp.where(any_seen, readings.rows, fullest)]
+    seen = jnp.broadcast_to(any_seen[..., None], guess.shape)
+    return Stretch(
+        values=jnp.zeros_like(guess), sigma=seen.astype(dtype), seen=seen, rows=rows, **common
+    )
+
+
+def parameters(record: Record, x: Float[Array, " D"]) -> list[Array]:
+    """The values of the `Normal` leaves, from the normals that follow the flat state."""
+    return _parameters(record.setup, x)
+
+
+def initial_state(record: Record, stretch: Stretch, priors: Float[Array, " priors"]) -> Array:
+    """Of a stretch of an initial value problem."""
+    model = record.setup.model
+    guess = model.confine(stretch.guess[0])
+    own = parameters(record, jnp.concatenate([guess, priors]))
+    # The condition is the state less its initial value.
+    given = guess - model.boundary(jnp.stack([guess, guess]), own, False)
+    return jnp.where(stretch.is_first, given, stretch.start)
+
+
+def without_the_given(record: Record, stretch: Stretch) -> Stretch:
+    """Leave out an exact reading that only repeats `Initial`. It has no density, and no news."""
+    if not record.initial_value or record.instrument.density is not None:
+        return stretch
+
+    def first_reading(priors: Array) -> tuple[Array, Array]:
+        value = record.instrument.observe(initial_state(record, stretch, priors))
+        return value, value
+
+    dtype = stretch.values.dtype
+    slopes, expected = jax.jacfwd(first_reading, has_aux=True)(jnp.zeros(record.priors, dtype))
+    # One of the two may have been through single precision.
+    rounding = 4 * np.finfo(np.float32).eps * (jnp.abs(expected) + jnp.abs(stretch.guess[0]).max())
+    repeats = (jnp.abs(expected - stretch.values[0]) <= rounding) & (slopes == 0).all(1)
+    given = repeats & (stretch.sigma[0] == 0)
+    return stretch._replace(
+        seen=stretch.seen.at[0].set(stretch.seen[0] & ~given),
+        values=stretch.values.at[0].set(jnp.where(given, 0, stretch.values[0])),
+    )
+
+
+def concrete_grid(ts: Array) -> np.ndarray:
     grid = concrete(ts)
     if grid is None:
         raise ValueError(
             "The observation times are added to the grid, so it must not be traced. Build it "
             "outside jit."
         )
-    require_within(grid, times, "The observation time")
-    new = np.unique(times[~locate(grid, times)[1]].astype(grid.dtype))
-    # Times that differ by rounding would make a step that no noise can cross.
-    new = new[np.diff(new, prepend=-np.inf) > 8 * np.finfo(grid.dtype).eps * np.abs(grid).max()]
-    return np.sort(np.concatenate([grid, new]))
+    return grid
 
 
-def _check(setup: Setup) -> None:
+def require_conditionable(setup: Setup) -> None:
     if not all(isinstance(x, Normal) for x in setup.sources):
         raise ValueError(
-            "There is one trajectory, so PerPath has no meaning. Use Normal for a prior."
+            "There is one trajectory, so PerPath has no meaning. Use Normal for a prior, and "
+            "Observations(..., args=...) for the data of each of several records."
         )
     require_enough(setup, 1)
     if setup.levy:
@@ -134,55 +229,99 @@ def _check(setup: Setup) -> None:
         )
 
 
-def _capture(setup: Setup, observations: Observations) -> Captured:
-    layout, fn = setup.model.layout, floats_to_arrays(observations.observe)
+def capture_instrument(layout: Layout, observations: Observations) -> Instrument:
+    observe, log_density = floats_to_arrays((observations.observe, observations.log_density))
+    dtype = layout.state.dtype
+    state = jax.ShapeDtypeStruct((layout.size,), dtype)
+    shape = observations.values.shape[1:]
 
-    def observe(z: Array) -> Array:
+    def predicted(z: Array) -> PyTree:
         y = layout.unpack(z)[0]
-        leaves = jax.tree.leaves(y if fn is None else fn(y))
-        return jnp.concatenate([jnp.ravel(x) * np.ones((), z.dtype) for x in leaves])
+        return y if observe is None else observe(y)
+
+    def flat_prediction(z: Array) -> Array:
+        leaves = jax.tree.leaves(predicted(z))
+        return jnp.concatenate([jnp.ravel(x) * np.ones((), dtype) for x in leaves])
+
+    def density(row: Array, z: Array) -> Array:
+        return jnp.sum(jnp.asarray(log_density(row, predicted(z)))).astype(dtype)
 
     with explained("`observe`", "observe(y), for one state"):
-        captured = capture(
-            observe, jax.ShapeDtypeStruct((layout.size,), setup.guess.dtype), guard=0
-        )
-    shape = observations.values.shape[1:]
-    if captured.shapes.size != math.prod(shape) or captured.shapes.dtype.kind == "c":
+        flat = capture(flat_prediction, state, guard=0)
+    if log_density is not None:
+        with explained("`log_density`", "log_density(row, observe(y)), for one row of `values`"):
+            return Instrument(flat, capture(density, jax.ShapeDtypeStruct(shape, dtype), state))
+    if flat.shapes.size != math.prod(shape) or flat.shapes.dtype.kind == "c":
         raise ValueError(
-            f"Each row of `values` has shape {shape}, but the model gives {captured.shapes.size} "
-            f"number(s) of type {captured.shapes.dtype}. Pass `observe`, a function from the state "
+            f"Each row of `values` has shape {shape}, but the model gives {flat.shapes.size} "
+            f"number(s) of type {flat.shapes.dtype}. Pass `observe`, a function from the state "
             "to the real array that was measured, such as lambda y: y[0]."
         )
-    return captured
+    return Instrument(flat, None)
 
 
-def _anchor_points(problem: Problem, setup: Setup, grid: np.ndarray) -> np.ndarray:
-    """As `find_anchors`, but known now, even under `jit`."""
-    times, ends, layout = problem.boundary.points(), [0, len(grid) - 1], setup.model.layout
-    if times is not None and (times := concrete(times)) is None:
+def condition_times(problem: Problem) -> np.ndarray | None:
+    times = problem.boundary.points()
+    if times is not None and concrete(times) is None:
         raise ValueError("The conditions' times must not be traced. Give them as a list.")
+    return None if times is None else np.asarray(times)
+
+
+def anchor_points(problem: Problem, layout: Layout, grid: np.ndarray) -> np.ndarray:
+    """As `find_anchors`, but known now, even under `jit`."""
+    times = condition_times(problem)
+    ends = [0, len(grid) - 1]
     points = ends if times is None else locate(grid, times)[0].tolist()
     return np.array(points + ends * (layout.size > layout.state.size))
 
 
-def _pins_the_state(observations: Observations) -> np.ndarray:
-    values, sigma = concrete(observations.values), concrete(observations.sigma)
-    if observations.observe is not None or sigma is None or values is None:
-        return np.zeros(len(observations.times), bool)
-    return (
-        ((np.broadcast_to(sigma, values.shape) == 0) & ~np.isnan(values))
-        .reshape(len(values), -1)
-        .all(1)
+def is_markov(problem: Problem, args: PyTree) -> bool:
+    return isinstance(problem.boundary, Initial) and not leaves_of(args, Normal)
+
+
+def is_linear(setup: Setup, instrument: Instrument) -> bool:
+    """Read off how the functions are written: their derivatives must not depend on the point."""
+    d = setup.model.layout.size
+    dtype = setup.model.layout.state.dtype
+    anchors = setup.system.anchors.shape[-1]
+    point = (
+        jax.ShapeDtypeStruct((anchors, d + _priors(setup)), dtype),
+        jax.ShapeDtypeStruct((setup.model.layout.noise_dim,), dtype),
     )
 
+    def derivatives(point: PyTree, direction: PyTree, t: Array, fixed: PyTree) -> PyTree:
+        setup, observe = fixed
 
-def _nodes(span: tuple[int, int], observed: np.ndarray, anchors: np.ndarray) -> np.ndarray:
-    """The grid index of each node. One that is observed twice has two."""
-    fixed = np.unique([*span, *observed, *anchors[(anchors > span[0]) & (anchors < span[1])]])
-    parts = -(-np.diff(fixed) // _LONGEST_SEGMENT)
-    inner = [
-        a + (b - a) * np.arange(1, n) // n
-        for a, b, n in zip(fixed, fixed[1:], parts, strict=False)
-        if n > 1
-    ]
-    return np.sort(np.concatenate([fixed, *inner, observed[1:][np.diff(observed) == 0]]))
+        def everything(xs: Array, w: Array) -> PyTree:
+            own = _parameters(setup, xs[0])
+            y = xs[0, :d]
+            return (
+                setup.model.drift(t, y, own),
+                setup.model.noise(t, y, w, own),
+                setup.model.boundary(xs[:, :d], own),
+                None if instrument.density is not None else observe(setup.model.confine(y)),
+            )
+
+        return jax.jvp(everything, point, direction)[1]
+
+    fixed = like((setup, instrument.observe))
+    traced = capture(derivatives, point, point, jax.ShapeDtypeStruct((), dtype), fixed)
+    return not (traced.reads(0) or traced.jumps_in(0))
+
+
+def _priors(setup: Setup) -> int:
+    """The numbers in `Normal` leaves, which follow the flat state as constants."""
+    return sum(math.prod(x.shape) for x in setup.sources if isinstance(x, Normal))
+
+
+def _parameters(setup: Setup, x: Array) -> list[Array]:
+    start = setup.model.layout.size
+    own = []
+    for source in setup.sources:
+        assert isinstance(source, Normal)
+        mean = jnp.broadcast_to(source.mean, source.shape)
+        std = jnp.broadcast_to(source.std, source.shape)
+        normals = x[start : start + mean.size].reshape(mean.shape)
+        own.append((mean + std * normals).astype(x.dtype))
+        start += mean.size
+    return own

@@ -4,6 +4,10 @@ The unknowns are `u[0]` to `u[J]`, of n numbers each. Some rows hold `u[0]` alon
 pair of neighbours, and the rest hold `u[J]` alone. Each row ends in its constant term, and sums to
 zero. The matrix is banded, so partial pivoting is stable. All loops are scans, so that the
 solution and the determinant can be differentiated.
+
+The equations for a state and its costate need this second elimination. Exact readings, and
+segments that forget their start, leave them with no flow from node to node, which `elimination`
+would need.
 """
 
 from collections.abc import Callable
@@ -24,43 +28,95 @@ Rows = Float[Array, "rows columns lanes"]
 class Determinant(NamedTuple):
     log: Lanes  # of its size
     sign: Lanes
+    by_node: Float[Array, "nodes lanes"] | None = None  # terms that sum to `log`
 
 
 def solve_staircase(
-    first: Rows, joining: Callable[[Any], Rows], stages: Any, last: Rows
+    first: Rows,
+    joining: Callable[[Any], Rows],
+    stages: Any,
+    last: Rows,
+    by_node: bool = False,
+    sides: int = 1,
 ) -> tuple[Float[Array, "nodes n lanes"], Determinant]:
-    """`joining(stages[j])` gives the rows in `u[j]` and `u[j + 1]`."""
-    n, zero = first.shape[1] - 1, jnp.zeros_like(first[0, 0])
+    """`joining(stages[j])` gives the rows in `u[j]` and `u[j + 1]`.
 
-    def widened(rows: Rows) -> Rows:
-        return jnp.concatenate([rows[:, :n], jnp.zeros_like(rows[:, :n]), rows[:, n:]], axis=1)
-
+    Paths that share one matrix need only one lane, with their constant terms as so many `sides`.
+    """
+    n = first.shape[1] - sides
     # The last rows are one more stage, filled up with zeros, so that the loop is compiled once.
-    closing = widened(jnp.concatenate([last, jnp.zeros_like(first)]))
+    closing = _widened(jnp.concatenate([last, jnp.zeros_like(first)]), n)
     stages = jax.tree.map(lambda x: jnp.concatenate([x, x[-1:]]), stages)
     is_last = np.arange(len(jax.tree.leaves(stages)[0]))[::-1] == 0
 
-    @jax.checkpoint
     def advance(carry: tuple[Rows, Determinant], inputs: Any) -> Any:
-        (carried, determinant), (stage, is_last) = carry, inputs
-        rows = jnp.concatenate([widened(carried), jnp.where(is_last, closing, joining(stage))])
+        carried, determinant = carry
+        stage, is_last = inputs
+        rows = jnp.concatenate([_widened(carried, n), jnp.where(is_last, closing, joining(stage))])
         rows, determinant = _eliminate(rows, n, determinant)
-        return (rows[n:, n:], determinant), rows[:n, n:]
+        so_far = None
+        if by_node:
+            so_far = determinant.log + jnp.where(is_last, 0, _log_volume(rows[n:, n : 2 * n]))
+        return (rows[n:, n:], determinant), (rows[:n, n:], so_far)
 
     def retreat(u: Array, rows: Rows) -> tuple[Array, Array]:
-        u = -(blocks.matvec(rows[:, :n], u) + rows[:, n])
+        u = -(blocks.matvec(rows[:, :n], u) + rows[:, n:].reshape(u.shape))
         return u, u
 
-    initial = (first, Determinant(zero, zero + 1))
-    (_, determinant), kept = lax.scan(advance, initial, (stages, is_last))
-    return lax.scan(retreat, jnp.zeros_like(first[0, :n]), kept, reverse=True)[1], determinant
+    initial = (first, _one(first))
+    (_, determinant), (kept, so_far) = lax.scan(jax.checkpoint(advance), initial, (stages, is_last))
+    if so_far is not None:
+        determinant = determinant._replace(by_node=jnp.diff(so_far, axis=0, prepend=0))
+    beyond = jnp.zeros((n, sides * first.shape[2]), first.dtype)
+    return lax.scan(retreat, beyond, kept, reverse=True)[1], determinant
+
+
+def carried_rows(
+    start: Rows, joining: Callable[[Any], Rows], stages: Any, reverse: bool = False
+) -> Float[Array, "nodes rows columns lanes"]:
+    """What the rows before each `u[j]`, or in `reverse` those after it, say about it alone."""
+    n = start.shape[1] - 1
+
+    def advance(carried: Rows, stage: Any) -> tuple[Rows, Rows]:
+        rows = joining(stage)
+        if reverse:
+            rows = jnp.concatenate([rows[:, n:-1], rows[:, :n], rows[:, -1:]], axis=1)
+        rows, _ = _eliminate(jnp.concatenate([_widened(carried, n), rows]), n, _one(start))
+        return rows[n:, n:], rows[n:, n:]
+
+    rest = lax.scan(advance, start, stages, reverse=reverse)[1]
+    return jnp.concatenate([rest, start[None]] if reverse else [start[None], rest])
+
+
+def solve_rows(table: Rows) -> Rows:
+    """`A^-1 B`, for the table `[A, B]`."""
+    n = len(table)
+    return _eliminate(table, n, _one(table))[0][:, n:]
+
+
+def _one(like: Rows) -> Determinant:
+    zero = jnp.zeros_like(like[0, 0])
+    return Determinant(zero, zero + 1)
+
+
+def _widened(rows: Rows, n: int) -> Rows:
+    """From rows in one node's unknowns, to rows in that node's and the next's."""
+    return jnp.concatenate([rows[:, :n], jnp.zeros_like(rows[:, :n]), rows[:, n:]], axis=1)
+
+
+def _log_volume(rows: Rows) -> Lanes:
+    """That the rows span. Added to the pivots so far, it no longer matters which they were."""
+    gram = blocks.total(rows[:, None] * rows[None], 2)
+    gram = jnp.concatenate([gram, jnp.zeros_like(gram[:, :1])], axis=1)
+    volume = _eliminate(gram, len(gram), _one(gram))[1].log / 2
+    return jnp.where(jnp.isfinite(volume), volume, 0)
 
 
 def _eliminate(m: Rows, n: int, determinant: Determinant) -> tuple[Rows, Determinant]:
     """Make the first n columns those of the identity, by Gauss-Jordan."""
     numbers = lax.broadcasted_iota(np.int32, (len(m), m.shape[2]), 0)
     # Pivots are chosen as if each row had unit size, so that their units do not matter.
-    sizes = lax.stop_gradient(blocks.largest(jnp.abs(m[:, :-1]), 1))
+    sizes = lax.stop_gradient(blocks.largest(jnp.abs(m[:, : min(2 * n, m.shape[1] - 1)]), 1))
 
     def column(x: Array, j: Array, axis: int) -> Array:
         return lax.dynamic_index_in_dim(x, j, axis, False, allow_negative_indices=False)
@@ -83,6 +139,8 @@ def _eliminate(m: Rows, n: int, determinant: Determinant) -> tuple[Rows, Determi
         return (m, sizes, product + jnp.log(jnp.abs(pivot)), sign), None
 
     m, _, *total = lax.scan(
-        step, (blocks.settled(m), sizes, *determinant), jnp.arange(n, dtype=np.int32)
+        step,
+        (blocks.settled(m), sizes, determinant.log, determinant.sign),
+        jnp.arange(n, dtype=np.int32),
     )[0]
     return m, Determinant(*total)

@@ -45,7 +45,7 @@ def test_a_run_compiles_once_and_new_data_not_again():
         fit = fit_shifted(loss, optimizer=None)
     assert compiled == []
     assert pickle.loads(pickle.dumps(fit)).stderr == fit.stderr
-    assert "params['c']" in repr(fit)
+    assert f"{fit.params['c']:.6g}" in repr(fit)
 
 
 @pytest.mark.slow

@@ -60,7 +60,7 @@ def test_the_ornstein_uhlenbeck_bridge_and_its_picture():
     variance = 0.25 * np.sinh(2 * t) * np.sinh(2 * (1 - t)) / (2 * np.sinh(2))
     assert_mean(ys, mean)
     assert_mean((ys - mean[None]) ** 2, variance)
-    close(posterior.variance[10:31:10], ys.var(0), 1e-12)
+    assert_mean((ys - posterior.mean[None, 10:31:10]) ** 2, posterior.variance[10:31:10])
     close(posterior.quantile([0.1, 0.9])[:, 20], np.quantile(ys[:, 1], [0.1, 0.9]), 2e-3)
     close(posterior.resample(KEY, 7).ys[:, -1], 0.2, 1e-12)
     ax = plot.posterior(posterior)

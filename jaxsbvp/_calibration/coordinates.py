@@ -1,0 +1,133 @@
+"""The fitted numbers as one real vector, in which the bounds cannot be felt.
+
+A parameter with one bound is `lower + u^2`, and one with two is `lower + width sin(u)^2`, as in
+MINUIT (James and Roos, 1975). Unlike a logarithm, that makes an optimum on the bound an ordinary
+one in `u`.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from .._flatten.packing import Packing
+from .._runtime.arrays import as_array
+
+Vector = Float[np.ndarray, " n"]
+Matrix = Float[np.ndarray, "n n"]
+
+_INSIDE = 1e-2  # how far in `u` a start on a bound is moved, since the slope vanishes there
+
+
+class Bounds(NamedTuple):
+    lower: Vector
+    upper: Vector
+
+    @property
+    def is_bounded(self) -> np.ndarray:
+        return np.isfinite(self.lower) | np.isfinite(self.upper)
+
+    def _choose(self, both: Vector, above: Vector, below: Vector, free: Vector) -> Vector:
+        has_lower = np.isfinite(self.lower)
+        has_upper = np.isfinite(self.upper)
+        return np.select([has_lower & has_upper, has_lower, has_upper], [both, above, below], free)
+
+    @np.errstate(all="ignore")
+    def bounded(self, u: Vector) -> Vector:
+        between = np.minimum(self.lower + (self.upper - self.lower) * np.sin(u) ** 2, self.upper)
+        return self._choose(between, self.lower + u**2, self.upper - u**2, u)
+
+    @np.errstate(all="ignore")
+    def slopes(self, u: Vector) -> Vector:
+        return self._choose((self.upper - self.lower) * np.sin(2 * u), 2 * u, -2 * u, 1 + 0 * u)
+
+    @np.errstate(all="ignore")
+    def free(self, x: Vector) -> Vector:
+        angle = np.arcsin(np.sqrt((x - self.lower) / (self.upper - self.lower)))
+        return self._choose(angle, np.sqrt(x - self.lower), np.sqrt(self.upper - x), x)
+
+    def start(self, x: Vector) -> Vector:
+        return self.free(x) + _INSIDE * ((x == self.lower) | (x == self.upper))
+
+
+class Coordinates:
+    """Between `params`, the flat vector `x` of its fitted numbers, and the free vector `u`."""
+
+    def __init__(self, params: PyTree, bounds: tuple[PyTree, PyTree] | None):
+        self._fitted, self._frozen = eqx.partition(params, eqx.is_inexact_array)
+        self.packing = Packing.of(self._fitted, np.dtype(float))
+        self.names = [
+            f"params{jax.tree_util.keystr(where)}{list(index) if index else ''}{part}"
+            for where, leaf in jax.tree.leaves_with_path(self._fitted)
+            for part in ((".real", ".imag") if np.iscomplexobj(leaf) else ("",))
+            for index in np.ndindex(leaf.shape)
+        ]
+        if not (bounds is None or isinstance(bounds, tuple | list) and len(bounds) == 2):
+            raise TypeError("`bounds` is a pair (lower, upper), each shaped like `params` or None.")
+        lower, upper = bounds or (None, None)
+        self.bounds = Bounds(self._side(lower, -np.inf), self._side(upper, np.inf))
+        x = self.flat(self._fitted)
+        for name, value, low, high in zip(self.names, x, *self.bounds, strict=True):
+            if not (low < high and np.isfinite(value) and _within(value, low, high)):
+                raise ValueError(
+                    f"{name} starts at {value:g}, but must be finite and within its bounds "
+                    f"({low:g}, {high:g}), the lower below the upper. To hold a parameter fixed, "
+                    "leave it out of `params`."
+                )
+        self.start = self.bounds.start(np.clip(x, *self.bounds))
+
+    def flat(self, fitted: PyTree) -> Vector:
+        return self.packing.pack_many(jax.tree.map(np.asarray, fitted), 0)
+
+    def shaped(self, x: Vector) -> PyTree:
+        """Like the fitted part of `params`, with its types."""
+        leaves = self.packing.unpack(np.asarray(x))
+        return jax.tree.map(lambda new, old: as_array(new, old.dtype), leaves, self._fitted)
+
+    def whole(self, fitted: PyTree) -> PyTree:
+        return eqx.combine(fitted, self._frozen)
+
+    def params(self, u: Vector) -> PyTree:
+        return self.whole(self.shaped(self.bounds.bounded(u)))
+
+    def by_number(self, covariance: Matrix, determined: np.ndarray) -> tuple[Matrix, np.ndarray]:
+        """With one row for a complex number, whose variance is the sum of its parts'."""
+        if not any(self.packing.complex):
+            return covariance, determined
+        leaves = jax.tree.leaves(self.packing.unpack(np.eye(len(covariance))))
+        numbers = np.concatenate([x.reshape(len(x), -1) for x in leaves], axis=1)
+        return (numbers.T @ covariance @ numbers.conj()).real, np.abs(numbers.T) @ ~determined == 0
+
+    def _side(self, side: PyTree, free: float) -> Vector:
+        """`None` or a number may stand for any part of the tree, and a dict may lack keys."""
+
+        def filled(limit: PyTree, part: PyTree) -> list[np.ndarray]:
+            leaves = jax.tree.leaves(part)
+            if limit is None or not leaves:
+                return [np.full(x.size * (1 + np.iscomplexobj(x)), free) for x in leaves]
+            if eqx.is_array(part) or eqx.is_array_like(limit):
+                entries = np.array(limit, object)
+                entries = np.where(np.equal(entries, None), free, entries).astype(float)  # pyright: ignore
+                if any(map(np.iscomplexobj, leaves)):
+                    raise ValueError("a complex number has no bounds")
+                return [np.broadcast_to(entries, x.shape).ravel() for x in leaves]
+            if isinstance(part, dict) and isinstance(limit, dict) and limit.keys() <= part.keys():
+                limit = type(part)({name: limit.get(name) for name in part})
+            children, structure = eqx.tree_flatten_one_level(part)
+            pairs = zip(structure.flatten_up_to(limit), children, strict=True)
+            return [x for pair in pairs for x in filled(*pair)]
+
+        try:
+            return np.concatenate(filled(side, self._fitted))
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                "Each side of `bounds` must be shaped like `params`, with None for no bound, but "
+                f"got {side!r}: {error}"
+            ) from None
+
+
+def _within(value: float, low: float, high: float) -> bool:
+    rounding = np.finfo(np.float32).eps * abs(value)  # the start may be in single precision
+    return low - rounding <= value <= high + rounding
