@@ -1,4 +1,4 @@
-"""The stored form of a simulation: an `.npz` archive, described in docs/batches.md."""
+"""The stored form of a simulation: an `.npz` archive, described in docs/checkpoints.md."""
 
 import ast
 import io
@@ -12,7 +12,7 @@ from .sketch import Sketch
 from .tally import Moments, Tally
 
 FORMAT = "jaxsbvp-ensemble"
-VERSION = 2
+VERSION = 3
 
 _STEP = re.compile(r"""\[('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|[^\]]*)\]|\.(\w+)""")
 
@@ -23,6 +23,7 @@ class Stored(NamedTuple):
     prints: dict[str, np.ndarray]  # see `fingerprint`
     signature: dict[str, np.ndarray]  # empty in version 1
     probabilities: np.ndarray | None
+    version: int = VERSION
 
 
 def to_arrays(stored: Stored) -> dict[str, Any]:
@@ -89,7 +90,12 @@ def _from_arrays(data: dict[str, np.ndarray]) -> Stored:
     )
     prints = {"ts": data["run_ts"]} | group("run_")
     return Stored(
-        tally, data["leaves"].tolist(), prints, group("signature_"), data.get("probabilities")
+        tally,
+        data["leaves"].tolist(),
+        prints,
+        group("signature_"),
+        data.get("probabilities"),
+        int(data["version"]),
     )
 
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from . import store
-from .archive import Stored, parse, to_arrays
+from .archive import VERSION, Stored, parse, to_arrays
 from .fingerprint import MEANINGS, fingerprint, same
 from .job import Job
 from .signature import own_digest, signature
@@ -28,7 +28,8 @@ class Checkpoint:
 
     def __init__(self, file: Path, job: Job, leaves: list[str], probabilities: np.ndarray | None):
         self._file, self._job = file, job
-        self._ours = Stored(Tally(), leaves, fingerprint(job), signature(job), probabilities)
+        marks = signature(job, VERSION)
+        self._ours = Stored(Tally(), leaves, fingerprint(job), marks, probabilities)
         self._saved, self._due = (0, 0), 0.0
         self._earlier_method: np.ndarray | None = None
 
@@ -78,21 +79,28 @@ class Checkpoint:
 
     def _vouched_for(self, stored: Stored) -> bool:
         """Whether the functions are known to be the stored ones. Raises if known not to be."""
-        ours, theirs = self._ours.signature, stored.signature
-        if not theirs:
+        theirs = stored.signature
+        if stored.version == 1:
             return False
-        ours = ours | {"own": own_digest(self._job, stored.tally.done)}
-        comparable = ours["jax"] == theirs["jax"]
-        for name in ("own", "data", "thresholds", *(("code", "numbers") if comparable else ())):
-            if not _equal(ours[name], theirs[name], self._job):
-                raise self._refusal("comes from a run with another problem or another observable")
+        ours = signature(self._job, stored.version)
+        ours["own"] = own_digest(self._job, stored.tally.done, stored.version)
+        names = ["own", "data", "thresholds"]
+        # Version 2 saw only some entries of a table, and came from another way of tracing.
+        comparable = stored.version >= 3 and ours["jax"] == theirs["jax"]
+        if comparable:
+            names += ["code", "numbers"]
+        if stored.version >= 3:
+            names += ["guess"]
+            names += ["tables"] * np.array_equal(ours["table_sizes"], theirs["table_sizes"])
+        if not all(_equal(ours[name], theirs[name], self._job) for name in names):
+            raise self._refusal("comes from a run with another problem or another observable")
         return comparable and ours["method"] == theirs["method"]
 
     def save(self, tally: Tally, *, only_if_due: bool = False) -> None:
         begin, state = time.monotonic(), (tally.done, tally.count)
         if state == self._saved or jax.process_index() or only_if_due and begin < self._due:
             return
-        marks = self._ours.signature | {"own": own_digest(self._job, tally.done)}
+        marks = self._ours.signature | {"own": own_digest(self._job, tally.done, VERSION)}
         if self._earlier_method is not None:
             marks["method"] = self._earlier_method
         store.replace(self._file, to_arrays(self._ours._replace(tally=tally, signature=marks)))

@@ -1,48 +1,91 @@
 """What a run's functions compute, in a form that outlasts the process.
 
 Under one version of JAX, an unchanged function gives the same operations on the same numbers.
-Under another, only the thresholds that it compares with can be relied on.
+Under another, only its tables, and the thresholds that it compares with, can be relied on.
 """
 
 import hashlib
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import Primitive
+from jaxtyping import ArrayLike
 
+from .._model.args import PerPath
 from .._runtime.capture import Captured
 from .job import Job
 
-_MOST_NUMBERS = 256
+_MOST_STORED = 2**16  # entries of an array, or half a megabyte. A larger one is hashed.
+_SAMPLED_BY_VERSION_2 = 256
+
+Signature = dict[str, np.ndarray]
 
 
-def signature(job: Job) -> dict[str, np.ndarray]:
-    setup, model = job.setup, job.setup.model
+def signature(job: Job, version: int) -> Signature:
+    """As that version of the format has it."""
+    setup = job.setup
+    model = setup.model
+    describe = _describer(version)
     parts = (*model.callbacks, job.observe, setup.system.advance)
     functions = [fn for fn in parts if isinstance(fn, Captured)]
     normals = [x for x in setup.sources if hasattr(x, "std")]
-    data = ([(fn.constants, fn.numbers) for fn in functions], model.args, model.bounds, normals)
+    closed_over = jax.tree.leaves([(fn.constants, fn.numbers) for fn in functions])
+    data = jax.tree.leaves((model.args, model.bounds, normals))
     rule = setup.rule.code.program.key if isinstance(setup.rule, Captured) else ()
+    options = jax.tree.leaves((setup.rule, setup.tolerance, setup.max_steps))
+    # By size, since another JAX may meet them in another order.
+    tables = sorted((x.size, describe([x]).tolist()) for x in _tables(functions))
     return {
         "jax": np.array(jax.__version__),
         "code": _digest([fn.code.program.key for fn in functions]),
-        "numbers": _summary(jax.tree.leaves(data)),
-        "data": _summary(jax.tree.leaves(data[1:])),
+        "numbers": describe(closed_over + data),
+        "data": describe(data),
+        "guess": describe([setup.guess]),
         "thresholds": np.unique([x for fn in functions[:5] for x in _thresholds(fn)]),
-        "method": _digest(
-            (
-                rule,
-                _summary(jax.tree.leaves((setup.rule, setup.tolerance, setup.max_steps))).tobytes(),
-            )
-        ),
+        "method": _digest((rule, describe(options).tobytes())),
+        "table_sizes": np.array([size for size, _ in tables], int),
+        "tables": np.array([x for _, entries in tables for x in entries], float),
     }
 
 
-def own_digest(job: Job, paths: int) -> np.ndarray:
+def own_digest(job: Job, paths: int, version: int) -> np.ndarray:
     """Of the `PerPath` data of the first paths. A longer run may bring more."""
-    values = [np.asarray(x.values[:paths]) for x in job.setup.sources if hasattr(x, "values")]  # pyright: ignore
-    return _summary(values)
+    values = [np.asarray(x.values[:paths]) for x in job.setup.sources if isinstance(x, PerPath)]
+    return _describer(version)(values)
+
+
+def _describer(version: int) -> Callable[[Sequence[ArrayLike]], np.ndarray]:
+    one = _every_entry if version >= 3 else _some_entries
+    return lambda arrays: np.concatenate([np.zeros(0), *(one(_flat(x)) for x in arrays)])
+
+
+def _flat(x: Any) -> np.ndarray:
+    x = np.ravel(x if hasattr(x.dtype, "kind") else jax.random.key_data(x))
+    return np.concatenate([np.real(x), np.imag(x)]) if x.dtype.kind == "c" else x
+
+
+def _every_entry(x: np.ndarray) -> np.ndarray:
+    """Floats are stored if they fit, since a hash would not allow for another machine's rounding.
+
+    A hash is cut into pieces so small that no allowance for rounding can hide a change in one.
+    """
+    if x.dtype.kind == "f" and x.size <= _MOST_STORED:
+        return x.astype(float)
+    content = x.astype(x.dtype.newbyteorder("<")).tobytes()
+    return np.frombuffer(hashlib.sha256(content).digest(), np.uint8).astype(float)
+
+
+def _some_entries(x: np.ndarray) -> np.ndarray:
+    """With a weighted sum of the sizes of all."""
+    x = x.astype(float)
+    total = np.sum((2 + np.cos(np.arange(len(x)))) * np.abs(x), where=np.isfinite(x))
+    return np.append(x[:: len(x) // _SAMPLED_BY_VERSION_2 + 1], total)
+
+
+def _tables(functions: list[Captured]) -> list[Any]:
+    return [x for fn in functions for x in fn.constants if x.size > 1]
 
 
 def _digest(key: Any) -> np.ndarray:
@@ -53,20 +96,6 @@ def _digest(key: Any) -> np.ndarray:
         return repr(x) if isinstance(x, stable) else ""  # the rest holds addresses and placement
 
     return np.array(hashlib.sha256(text(key).encode()).hexdigest())
-
-
-def _summary(arrays: list[Any]) -> np.ndarray:
-    """Some entries of each, and a weighted sum of all. A hash would not allow for rounding."""
-    parts = [np.zeros(0)]
-    for x in arrays:
-        x = np.ravel(x if hasattr(x.dtype, "kind") else jax.random.key_data(x))
-        x = np.concatenate([np.real(x), np.imag(x)]) if x.dtype.kind == "c" else x.astype(float)
-        weights = 2 + np.cos(np.arange(len(x)))
-        parts += [
-            x[:: len(x) // _MOST_NUMBERS + 1],
-            [np.sum(weights * np.abs(x), where=np.isfinite(x))],
-        ]
-    return np.concatenate(parts)
 
 
 def _thresholds(fn: Captured) -> list[float]:

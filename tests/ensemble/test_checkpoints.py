@@ -131,3 +131,69 @@ def test_a_stored_run_opens_without_its_model_and_is_shown(tmp_path, capsys):
     assert main(["show", str(file), "--plot", str(tmp_path / "run.png")]) == 0
     assert "100 paths solved" in capsys.readouterr().out
     assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
+
+
+def forced(table, file, where):
+    """Only one step reads the middle of the table."""
+
+    def drift(t, x, args):
+        entries = jnp.asarray(table) if args is None else args
+        return entries[len(table) // 2 + 1] * 1e-3 * (jnp.abs(t - 0.52) < 0.01) * (x > 5) - x
+
+    problem = sbvp.Problem(drift, PROBLEM.diffusion, PROBLEM.boundary)
+    args = table if where == "args" else None
+    return sbvp.simulate(problem, KEY, TS, 0.0, args, num_paths=64, checkpoint=file)
+
+
+@pytest.mark.parametrize(
+    ("size", "where", "version"),
+    [
+        (1000, "closure", jax.__version__),
+        (1000, "closure", "another"),
+        pytest.param(100_000, "args", jax.__version__, marks=pytest.mark.slow),
+    ],
+)
+def test_the_sign_of_one_entry_of_a_table_counts(tmp_path, size, where, version):
+    file = tmp_path / "run.npz"
+    table = np.zeros(size)
+    table[size // 2 + 1] = 1000
+    first = forced(table, file, where)
+    rewrite(file, signature_jax=version)
+    with pytest.raises(ValueError, match="another problem"):
+        forced(np.where(table > 0, -table, table), file, where)
+    close(forced(table, file, where).mean, first.mean, 0)
+
+
+def test_a_file_of_version_2_with_a_table_extends_and_refuses_another(tmp_path):
+    def run(table, file):
+        problem = sbvp.Problem(
+            lambda t, x, tau: jnp.asarray(table)[(t * 999).astype(int)] - x / 0.7 / tau,
+            lambda t, x, _: 0.5 * (1 + x * x) ** 0.3,
+            PROBLEM.boundary,
+        )
+        options = {"observe": exceeds(1.3), "chunk_size": 64, "checkpoint": file}
+        return sbvp.simulate(problem, KEY, TS, 0.0, 1.5, num_paths=150, **options)
+
+    file = shutil.copy(DATA / "table_v2.npz", tmp_path)
+    table = np.linspace(0, 1, 1000)
+    with pytest.raises(ValueError, match="another problem"):
+        run(table[::-1], file)
+    close(run(table, file).mean, run(table, None).mean, 1e-14)
+    with np.load(file) as archive:
+        assert archive["version"] == 3
+
+
+def test_what_the_second_release_pickled_still_loads_whole():
+    stored = pickle.loads((DATA / "pickles_v2.pkl").read_bytes())
+    for name, result in pickle.loads(pickle.dumps(stored)).items():
+        assert repr(result) == repr(stored[name])
+    fit, posterior = stored["fit"], stored["posterior"]
+    close([fit.params, fit.stderr], [1.15529, 0.80375], 1e-5)
+    assert fit.log_likelihood is None and fit.residuals is None
+    close(posterior.log_likelihood, 0.177268, 1e-6)
+    close(posterior.mean, np.exp(posterior.log_weights) @ posterior.solutions.ys, 1e-12)
+    sbvp.plot.posterior(posterior)
+    close(stored["estimate"].mean, 1.46185, 1e-5)
+    for solution in (stored["solution"], stored["refined"], stored["batch"][0]):
+        close(jax.jit(lambda s: s.evaluate(s.ts[1]))(solution), solution.ys[1], 1e-12)
+    assert "closest iterate" in repr(stored["failed"]) and np.isfinite(stored["failed"].last).all()
