@@ -26,7 +26,7 @@ class Estimate:
     Attributes:
         mean: The estimate.
         stderr: Its sampling error.
-        bias: The size of the finest grid's error, as extrapolated from the levels.
+        bias: An upper estimate of the size of the finest grid's error, from the levels.
         levels: For each grid, from coarse to fine: `steps`, `paths`, `mean`, `stderr`, `failed`
             and `mismatched`.
         success: Whether `sqrt(stderr**2 + bias**2)` is within `tol` for every number, with too

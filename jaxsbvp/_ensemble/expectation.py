@@ -1,4 +1,4 @@
-"""Choose the grids and the numbers of paths, as in M. B. Giles, Acta Numerica 24 (2015)."""
+"""The entry point of a mean to a stated error: climb the ladder of levels until it is met."""
 
 import functools
 import math
@@ -26,13 +26,11 @@ from .._solving.method import Method, set_up
 from .._steppers.base import AbstractStepper
 from .estimate import Estimate, LevelSummary
 from .job import Job, capture_observable
+from .ladder import BIAS, Ladder
 from .level import Level, level_key
 
-_MOST_DROPPED = 8
 _MOST_STEPS = 2**18
-_WITNESS_STEPS = 2**11
-# Shares of `tol`. Their squares leave room for the noise in both estimates.
-_BIAS, _STDERR = 0.55, 0.6
+_WITNESS_STEPS = 2**11  # of the grid that shows whether the others alias a forcing
 
 
 @with_own_settings
@@ -87,84 +85,43 @@ def expectation(
         )
     with progress_bar(progress, None, "path") as bar:
 
-        def new_level(halvings: int, gap: int = 1) -> Level:
-            """Against the grid that is halved `gap` times less, or alone for 0."""
+        def new_level(halvings: int, gap: int) -> Level:
             fine = job(halvings)._replace(key=level_key(key, halvings, gap > 0))
             level = Level(fine, job(halvings - gap) if gap else None, mesh)
             level.double(bar.update)
             return level
 
-        first, levels = _first_levels(new_level, budget)
+        ladder = Ladder(new_level, budget)
         timed = any(fn and fn.reads(TIME) for fn in job(0).setup.model.callbacks[:3])
 
         @functools.cache
-        def witnessed(count: int) -> Any:
+        def witnessed(halvings: int) -> np.ndarray:
             """Coarse grids may all alias a forcing, and so agree. A far finer one tells."""
-            gap = (_WITNESS_STEPS // levels[-1].steps).bit_length() - 1
+            finest = ladder.levels[-1]
+            gap = (_WITNESS_STEPS // finest.steps).bit_length() - 1
             if not timed or gap < 1:
-                return 0
-            return _proven_bias(new_level(first + count - 1 + gap, gap), levels[-1], bar.update)
+                return np.zeros(())
+            return _proven_bias(new_level(halvings + gap, gap), finest, bar.update)
 
         while True:
-            bias, stderr = _bias(levels), np.sqrt(sum(x.variance for x in levels))
+            bias, stderr = ladder.errors()
+            if ladder.starts_too_coarse(tol):
+                ladder.drop_first()
+                continue
             if np.hypot(bias, stderr).max() <= tol:
-                bias = np.maximum(bias, witnessed(len(levels)))
-            bar.set_postfix(error=f"{np.hypot(bias, stderr).max():.2g}", steps=levels[-1].steps)
-            level, left = _next_task(levels, bias, stderr, tol), budget - _spent(levels)
-            if level is None and bias.max() <= _BIAS * tol or _lost(levels) > 0.25:
+                bias = np.maximum(bias, witnessed(ladder.first + len(ladder.levels) - 1))
+            steps = ladder.levels[-1].steps
+            bar.set_postfix(error=f"{np.hypot(bias, stderr).max():.2g}", steps=steps)
+            level = ladder.next_to_double(bias, stderr, tol)
+            if level is None and bias.max() <= BIAS * tol or ladder.lost > 0.25:
                 break
-            if level is not None and level.paths * level.cost <= left:
+            if level is not None and level.paths * level.cost <= ladder.left:
                 level.double(bar.update)
-            elif (
-                level is None
-                and levels[-1].steps < _MOST_STEPS
-                and 2 * levels[-1].cost * levels[-1].chunk <= left
-            ):
-                levels.append(new_level(first + len(levels)))
+            elif level is None and steps < _MOST_STEPS and ladder.can_afford_another():
+                ladder.extend()
             else:
                 break
-    return _conclude(levels, shapes, bias, stderr, tol)
-
-
-def _first_levels(new_level: Callable[..., Level], budget: float) -> tuple[int, list[Level]]:
-    """How often the first grid that is worth using is halved, and three levels from there."""
-    first, pair, following = 0, new_level(1), new_level(2)
-    while not (pair.is_coupled and following.is_coupled) and first < _MOST_DROPPED:
-        # Failures and mismatches that finer grids do not cure are the problem's own.
-        troubles = [(x.failed + x.mismatched) / x.paths for x in (pair, following)]
-        if (
-            first >= 2
-            and 0 < troubles[0] < min(0.5, 1.5 * troubles[1])
-            or 4 * following.cost * following.chunk > budget
-        ):
-            break
-        first, pair, following = first + 1, following, new_level(first + 3)
-    return first, [new_level(first, gap=0), pair, following]
-
-
-def _spent(levels: list[Level]) -> float:
-    return sum(x.paths * x.cost for x in levels)
-
-
-def _lost(levels: list[Level]) -> float:
-    return max((x.failed + x.mismatched) / x.paths for x in levels)
-
-
-def _bias(levels: list[Level]) -> np.ndarray:
-    """The rest of the geometric series of the corrections.
-
-    Their ratio is taken to be no better than 1/2, of weak order 1. Unless the levels show that
-    clearly, it is that of order 1/2, as for the maximum of a path.
-    """
-    means = np.abs([x.mean for x in levels[1:][-3:]])
-    errors = np.sqrt([x.variance for x in levels[1:][-3:]])
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = ((means[-1] + errors[-1]) / np.maximum(means[0] - errors[0], 0)) ** (
-            1 / (len(means) - 1)
-        )
-    ratio = np.clip(np.nan_to_num(ratio, nan=1), 0.5, 0.72)
-    # The last may be small by chance, or because the corrections change sign there.
-    return np.maximum(means[-1], ratio * means[-2]) * ratio / (1 - ratio)
+    return _conclude(ladder, shapes, bias, stderr, tol)
 
 
 def _proven_bias(witness: Level, finest: Level, on_chunk: Any) -> np.ndarray:
@@ -175,25 +132,10 @@ def _proven_bias(witness: Level, finest: Level, on_chunk: Any) -> np.ndarray:
     return np.abs(witness.mean) - 4 * np.sqrt(witness.variance)
 
 
-def _next_task(
-    levels: list[Level], bias: np.ndarray, stderr: np.ndarray, tol: float
-) -> Level | None:
-    """The level to give twice the paths, or `None` for a finer one, or if all is done."""
-    if bias.max() > _BIAS * tol:
-        # Only a correction that stands out of its noise is a reason for a finer grid.
-        worst, noisy = bias.argmax(), max(levels[-2:], key=lambda x: x.variance[bias.argmax()])
-        if np.sqrt(noisy.variance[worst]) > bias[worst] / 6:
-            return noisy
-        if stderr.max() < bias.max():
-            return None
-    elif stderr.max() <= _STDERR * tol:
-        return None
-    return max(levels, key=lambda x: x.variance[stderr.argmax()] / (x.paths * x.cost))
-
-
 def _conclude(
-    levels: list[Level], shapes: Any, bias: np.ndarray, stderr: np.ndarray, tol: float
+    ladder: Ladder, shapes: PyTree, bias: np.ndarray, stderr: np.ndarray, tol: float
 ) -> Estimate:
+    levels = ladder.levels
     leaves, structure = jax.tree.flatten(shapes)
 
     def arranged(numbers: np.ndarray) -> PyTree:
@@ -206,11 +148,10 @@ def _conclude(
             [x.reshape(leaf.shape)[()] for x, leaf in zip(parts, leaves, strict=True)]
         )
 
-    error, notes = np.hypot(bias, stderr).max(), []
-    failed, mismatched = sum(x.failed for x in levels), sum(x.mismatched for x in levels)
-    harmless = (
-        _lost(levels) < 0.25 and _lost(levels) * max(np.max(x.range) for x in levels) <= tol / 4
-    )
+    error = np.hypot(bias, stderr).max()
+    failed = sum(x.failed for x in levels)
+    mismatched = sum(x.mismatched for x in levels)
+    notes = []
     if failed:
         notes.append(
             f"{failed:,} paths failed or gave no finite value, and were left out, which can bias "
@@ -221,7 +162,7 @@ def _conclude(
             f"On {mismatched:,} paths two grids gave far different solutions. There may be "
             "several: give a closer guess."
         )
-    if not error <= tol and _lost(levels) <= 0.25:
+    if not error <= tol and ladder.lost <= 0.25:
         notes.append(f"The error reached is {error:.2g}, not {tol:.2g}. Raise `budget` or `tol`.")
     if notes:
         warn(" ".join(notes))
@@ -237,7 +178,7 @@ def _conclude(
         )
         for x in levels
     )
-    success = bool(error <= tol and harmless)
+    success = bool(error <= tol and ladder.are_losses_harmless(tol))
     return Estimate(
         arranged(np.asarray(mean)),
         arranged(stderr),

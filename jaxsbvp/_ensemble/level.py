@@ -5,6 +5,7 @@ the Brownian motion at a few knots, in the order of a Brownian bridge. The rest 
 Independent scramblings give the standard error.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -28,6 +29,9 @@ from .job import Job, observed, spread, workers
 SCRAMBLINGS = 16
 _KNOTS = 32
 _MOST_DIMENSIONS = 256
+# Exaggerating the paths multiplies the range of a polynomial of degree 6 by less than this. A
+# greater factor shows a jump or a kink that no path has reached yet.
+_SURPRISE = 100
 
 
 class Pair(NamedTuple):
@@ -39,6 +43,17 @@ class Pair(NamedTuple):
     @property
     def factor(self) -> int:
         return 1 if self.coarse is None else (len(self.fine.ts) - 1) // (len(self.coarse.ts) - 1)
+
+
+class _Compared(NamedTuple):
+    """A chunk of paths, with a column for each observed number."""
+
+    values: Array
+    coarse: Array
+    exaggerated: Array  # the values, were each path twice as far from the chunk's mean
+    fine_ok: Array
+    ok: Array  # on both grids
+    distance: Array  # between the two grids' solutions, relative to their size
 
 
 class Level:
@@ -63,12 +78,19 @@ class Level:
         numbers = (self.steps + 1) * setup.guess.shape[2]
         self.chunk = max(SCRAMBLINGS, min(2048, 1 << (2**18 // numbers).bit_length()))
         self.chunk *= 1 << (mesh.size - 1).bit_length()
-        self.paths = self.failed = self.failed_fine = self.mismatched = 0
-        self._sums: Any = 0.0
-        self._counts: Any = 0
-        self._moments: Any = 0.0  # of the first chunk's values and differences
-        self.range: Any = 0.0
-        self.discrete: Any = True
+        self.paths = 0
+        self.failed = 0
+        self.failed_fine = 0
+        self.mismatched = 0
+        self._sums = np.zeros(())
+        self._counts = np.zeros((), int)
+        self._value_variance = np.zeros(())  # in the first chunk
+        self.path_variance = np.zeros(())  # of the differences, likewise
+        self.range = np.zeros(())  # the furthest that a value has been from its chunk's mean
+        self.largest = np.zeros(())  # the same for a difference
+        self.foreseen = np.zeros(())  # what `largest` may be, by the coarser levels
+        self._beyond = np.zeros(())  # `range`, on the first chunk's exaggerated paths
+        self.discrete = np.True_
 
     @property
     def cost(self) -> float:
@@ -81,32 +103,39 @@ class Level:
 
     @property
     def variance(self) -> np.ndarray:
-        """Of `mean`. An event that was not seen may still have a chance of 1 in `paths`."""
+        """Of `mean`."""
         means = self._sums / np.maximum(self._counts, 1)
-        unseen = self.discrete * (np.maximum(self.range, 1) / self.paths) ** 2
-        return means.var(0, ddof=1) / SCRAMBLINGS + unseen
+        return np.maximum(means.var(0, ddof=1) / SCRAMBLINGS, self.unseen**2)
 
     @property
-    def path_variance(self) -> np.ndarray:
-        return self._moments[1]
+    def unseen(self) -> np.ndarray:
+        """What one more rare path might do to `mean`. Its chance may be 1 in `paths`."""
+        stakes = [
+            self.largest,
+            self.foreseen,
+            self.discrete * np.maximum(self.range, 1),
+            np.where(self._beyond > _SURPRISE * self.range, self._beyond, 0),
+        ]
+        return functools.reduce(np.maximum, stakes) / self.paths
+
+    @property
+    def lost(self) -> float:
+        """The share of the paths that failed or strayed."""
+        return (self.failed + self.mismatched) / self.paths
 
     @property
     def is_coupled(self) -> bool:
         """Whether the two grids agree well enough for their difference to be worth sampling."""
-        values, differences = self._moments
+        allowed = self._value_variance / 2 + 1e-3 * self.discrete
         usable = self.failed <= 2 * self.failed_fine and self.failed < self.paths / 2
-        return (
-            usable
-            and not self.mismatched
-            and not np.any(differences > values / 2 + 1e-3 * self.discrete)
-        )
+        return usable and not self.mismatched and not np.any(self.path_variance > allowed)
 
     def double(self, on_chunk: Any) -> None:
         """Sobol points are balanced only in powers of two."""
         starts = range(self.paths, max(2 * self.paths, self.chunk), self.chunk)
         inputs = ((start, self._points()) for start in starts)
         for result in in_threads(self._run, inputs, min(len(starts), workers(self._mesh))):
-            self._add(*result)
+            self._add(result)
             on_chunk(self.chunk)
 
     def _points(self) -> np.ndarray:
@@ -117,33 +146,44 @@ class Level:
             [np.c_[e.random(each) + 2.0**-31, rng.random((each, spare))] for e, rng in pairs]
         )
 
-    def _run(self, inputs: tuple[int, np.ndarray]) -> list[np.ndarray]:
+    def _run(self, inputs: tuple[int, np.ndarray]) -> _Compared:
         (start, points), dtype = inputs, self._pair.fine.setup.guess.dtype
         points = np.roll(points, 0 if self._rows else 1, axis=1)  # the best go to what is used
         rows = (points[:, 0] * max(self._rows, default=1)).astype(np.int32)
         numbers = np.arange(start, start + self.chunk).astype(np.uint32)
         normals = scipy.special.ndtri(points[:, 1:]).astype(dtype)
         shares = spread(_sample, self._mesh, self._pair, numbers, rows, normals)
-        return [np.concatenate(x)[: self.chunk] for x in zip(*shares, strict=True)]
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: self.chunk], *shares)
 
-    def _add(self, values: Any, coarse: Any, fine_ok: Any, ok: Any, distance: Any) -> None:
-        wide = np.result_type(values, float)
-        values, coarse = (np.where(ok[:, None], x, 0).astype(wide) for x in (values, coarse))
-        differences = values - coarse
-        self._sums += differences.reshape(SCRAMBLINGS, -1, values.shape[1]).sum(1)
-        self._counts += ok.reshape(SCRAMBLINGS, -1, 1).sum(1)
+    def _add(self, chunk: _Compared) -> None:
+        ok = np.asarray(chunk.ok)
+        wide = np.result_type(chunk.values, float)
+        values = np.where(ok[:, None], chunk.values, 0).astype(wide)
+        differences = values - np.where(ok[:, None], chunk.coarse, 0)
+        self._sums = self._sums + differences.reshape(SCRAMBLINGS, -1, values.shape[1]).sum(1)
+        self._counts = self._counts + ok.reshape(SCRAMBLINGS, -1, 1).sum(1)
         if ok.any():
+            values = values[ok]
+            differences = differences[ok]
             if not self.paths:
-                self._moments = values[ok].var(0), differences[ok].var(0)
-            self.range = np.maximum(self.range, np.abs(values[ok] - values[ok].mean(0)).max(0))
-            self.discrete &= np.all(values == values.round(), axis=0)
+                self._value_variance = values.var(0)
+                self.path_variance = differences.var(0)
+                beyond = np.abs(np.asarray(chunk.exaggerated)[ok] - values.mean(0))
+                is_first = self._pair.coarse is None
+                self._beyond = beyond.max(0, initial=0, where=np.isfinite(beyond) & is_first)
+            self.range = np.maximum(self.range, _reach(values))
+            self.largest = np.maximum(self.largest, _reach(differences))
+            self.discrete = self.discrete & np.all(values == values.round(), axis=0)
             # Far apart, and far more so than the grids alone put most pairs.
-            self.mismatched += int(np.sum(distance[ok] > max(0.5, 20 * np.median(distance[ok]))))
-        elif not self.paths:
-            self._moments = 0.0, 0.0
+            distance = np.asarray(chunk.distance)[ok]
+            self.mismatched += int(np.sum(distance > max(0.5, 20 * np.median(distance))))
         self.paths += len(ok)
         self.failed += int(np.sum(~ok))
-        self.failed_fine += int(np.sum(~fine_ok))
+        self.failed_fine += int(np.sum(~chunk.fine_ok))
+
+
+def _reach(values: np.ndarray) -> np.ndarray:
+    return np.abs(values - values.mean(0)).max(0)
 
 
 def _bridge(ts: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
@@ -159,7 +199,7 @@ def _bridge(ts: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     return np.diff(factor, axis=0, prepend=0).astype(ts.dtype), stretch
 
 
-def _sample(pair: Pair, numbers: Array, rows: Array, normals: Array) -> Any:
+def _sample(pair: Pair, numbers: Array, rows: Array, normals: Array) -> _Compared:
     fine, coarse = _draw(pair, numbers, rows, normals)
     solved = solve_flat(pair.fine.setup, fine, parallel=False)
     other = None if pair.coarse is None else solve_flat(pair.coarse.setup, coarse, parallel=False)
@@ -198,7 +238,7 @@ def _draw(pair: Pair, numbers: Array, rows: Array, normals: Array) -> tuple[Path
 
 
 @jax.jit
-def _compare(pair: Pair, own: list[Array], fine: Flat, coarse: Flat | None) -> Any:
+def _compare(pair: Pair, own: list[Array], fine: Flat, coarse: Flat | None) -> _Compared:
     def numbers(job: Job, flat: Flat) -> tuple[Array, Array]:
         leaves = jax.tree.leaves(observed(job.setup, job.observe, own, flat))
         values = jnp.concatenate([x.reshape(len(x), -1) for x in leaves], axis=1)
@@ -206,7 +246,9 @@ def _compare(pair: Pair, own: list[Array], fine: Flat, coarse: Flat | None) -> A
 
     values, ok = numbers(pair.fine, fine)
     if pair.coarse is None or coarse is None:
-        return values, jnp.zeros_like(values), ok, ok, jnp.zeros(len(ok))
+        mean = jnp.nanmean(fine.zs, axis=0, keepdims=True)
+        exaggerated = numbers(pair.fine, fine._replace(zs=2 * fine.zs - mean))[0]
+        return _Compared(values, jnp.zeros_like(values), exaggerated, ok, ok, jnp.zeros(len(ok)))
     other, other_ok = numbers(pair.coarse, coarse)
     peaks = jnp.maximum(jnp.abs(fine.zs).max(1), jnp.abs(coarse.zs).max(1))
     sizes = jnp.maximum(peaks, jnp.nanmean(peaks, axis=0, keepdims=True))
@@ -214,7 +256,7 @@ def _compare(pair: Pair, own: list[Array], fine: Flat, coarse: Flat | None) -> A
     distance = jnp.abs(fine.zs[:, :: pair.factor] - coarse.zs).max(1) / jnp.where(
         sizes > 0, sizes, 1
     )
-    return values, other, ok, ok & other_ok, distance.max(1)
+    return _Compared(values, other, values, ok, ok & other_ok, distance.max(1))
 
 
 def level_key(key: PRNGKeyArray, halvings: int, coupled: bool) -> PRNGKeyArray:

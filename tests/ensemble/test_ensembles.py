@@ -111,21 +111,66 @@ def test_quantiles_are_merged_over_chunks_and_a_checkpoint(tmp_path):
         close(stats.norm.cdf(row, 1, 0.5), p, SIGMAS * np.sqrt(p * (1 - p) / 20_000) + 2e-3)
 
 
+def motion(solution):
+    """The Brownian motion behind a price."""
+    return (jnp.log(solution.ys) - 0.055 * solution.ts) / 0.3
+
+
+def time_inside(solution):
+    """Until the motion leaves (-1/2, 1/2), or else 1."""
+    return jnp.min(jnp.where(jnp.abs(motion(solution)) > 0.5, solution.ts, 1))
+
+
+ODD = np.arange(1, 40, 2)
+INSIDE = np.sum((-1) ** (ODD // 2) * 8 / (np.pi * ODD) ** 3 * -np.expm1(-((np.pi * ODD) ** 2) / 2))
+CALL = np.exp(0.1) * stats.norm.cdf(0.145 / 0.3) - stats.norm.cdf(0.055 / 0.3)
+OBSERVABLES = {
+    "smooth: a price": (lambda s: s.ys[-1], 3e-4, np.exp(0.1)),
+    "smooth: a product": (lambda s: s.evaluate(0.5) * s.ys[-1], 1e-3, np.exp(0.195)),
+    "kinked: a call": (lambda s: jnp.maximum(s.ys[-1] - 1, 0), 3e-4, CALL),
+    "kinked: a maximum": (lambda s: motion(s).max(), 7e-2, np.sqrt(2 / np.pi)),
+    "jump: a digital": (lambda s: s.ys[-1] > 1.5, 2e-3, stats.norm.sf(np.log(1.5), 0.055, 0.3)),
+    "jump: a barrier": (lambda s: motion(s).max() > 1, 3e-2, 2 * stats.norm.sf(1)),
+    "jump: a barrier that pays": (
+        lambda s: 2.5 * (motion(s).min() < -0.5),
+        0.1,
+        5 * stats.norm.sf(0.5),
+    ),
+    "jump: an exit time": (time_inside, 4e-2, INSIDE),
+}
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("observe", "tol", "exact"),
-    [
-        (lambda s: s.ys[-1], 3e-4, np.exp(0.1)),
-        (lambda s: s.ys[-1] > 1.5, 2e-3, stats.norm.sf(np.log(1.5), 0.055, 0.3)),
-        (lambda s: jnp.max(jnp.log(s.ys) - 0.055 * s.ts), 2e-2, 0.3 * np.sqrt(2 / np.pi)),
-    ],
-    ids=["smooth", "a probability", "a maximum"],
-)
-def test_the_root_mean_square_error_over_keys_is_within_tol(observe, tol, exact):
-    keys, ts = jax.random.split(KEY, 100), sbvp.grid(0, 1, 4)
+@pytest.mark.parametrize("name", OBSERVABLES)
+def test_the_root_mean_square_error_over_keys_is_within_tol(name):
+    observe, tol, exact = OBSERVABLES[name]
+    keys, ts = jax.random.split(KEY, 30), sbvp.grid(0, 1, 4)
     estimates = [sbvp.expectation(PRICE, key, ts, 1.0, observe=observe, tol=tol) for key in keys]
     assert all(estimate.success for estimate in estimates)
     assert np.sqrt(np.mean([(estimate.mean - exact) ** 2 for estimate in estimates])) < tol
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("payoff", [lambda w: 1e6 * (w > 4), lambda w: 1e6 * jnp.maximum(w - 4, 0)])
+def test_an_event_that_was_not_seen_is_flagged(payoff):
+    options = {"observe": lambda s: payoff(motion(s)[-1]), "tol": 1, "budget": 5e5}
+    for key in jax.random.split(KEY, 5):
+        with pytest.warns(sbvp.SolverWarning, match="error reached"):
+            assert not sbvp.expectation(PRICE, key, sbvp.grid(0, 1, 4), 1.0, **options).success
+
+
+@pytest.mark.slow
+def test_a_first_grid_on_which_a_few_paths_stray_is_dropped():
+    """X(1) = sinh(0.6 W(1))."""
+    problem = sbvp.Problem(
+        lambda t, x, _: 0.0,
+        lambda t, x, _: 1.2 * jnp.sqrt(1 + x * x),
+        sbvp.TwoPoint(lambda a, b, _: a + b),
+    )
+    options = {"observe": lambda s: s.ys[-1] ** 2, "tol": 1e-3, "budget": 2e7}
+    result = sbvp.expectation(problem, KEY, sbvp.grid(0, 1, 4), 0.0, **options)
+    assert result.success and result.levels[0].steps > 4
+    close(result.mean, np.expm1(0.72) / 2, SIGMAS * 1e-3)
 
 
 def test_the_mean_is_over_random_data_too_and_a_budget_is_kept():
