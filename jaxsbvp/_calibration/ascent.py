@@ -155,9 +155,8 @@ def ascend(
     near_enough = at_rest if most_steps else 0.1
     for _ in range(most_steps or 6):
         report(point, value)
-        local = (
-            expand(surface, point, value, basis, decrement < 0.3) if np.isfinite(value) else None
-        )
+        is_near = bool(decrement < 0.3)
+        local = expand(surface, point, value, basis, is_near) if np.isfinite(value) else None
         if local is None:
             break
         changes = np.linalg.eigvalsh(local.curvature)

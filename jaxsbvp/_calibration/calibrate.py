@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -192,7 +192,7 @@ def _as_observations(loss: Any, params: PyTree) -> Callable[[PyTree], Records] |
                 raise
             return None
     first = result[0] if isinstance(result, list | tuple) and result else result
-    return loss if isinstance(first, Observations) else None
+    return cast(Callable[[PyTree], Records], loss) if isinstance(first, Observations) else None
 
 
 def _as_parameters(params: PyTree) -> PyTree:

@@ -79,7 +79,7 @@ class Coordinates:
         self.start = self.bounds.start(np.clip(x, *self.bounds))
 
     def flat(self, fitted: PyTree) -> Vector:
-        return self.packing.pack_many(jax.tree.map(np.asarray, fitted), 0)
+        return np.asarray(self.packing.pack_many(jax.tree.map(np.asarray, fitted), 0))
 
     def shaped(self, x: Vector) -> PyTree:
         """Like the fitted part of `params`, with its types."""
@@ -98,7 +98,9 @@ class Coordinates:
             return covariance, determined
         leaves = jax.tree.leaves(self.packing.unpack(np.eye(len(covariance))))
         numbers = np.concatenate([x.reshape(len(x), -1) for x in leaves], axis=1)
-        return (numbers.T @ covariance @ numbers.conj()).real, np.abs(numbers.T) @ ~determined == 0
+        return np.real(numbers.T @ covariance @ numbers.conj()), np.abs(
+            numbers.T
+        ) @ ~determined == 0
 
     def _side(self, side: PyTree, free: float) -> Vector:
         """`None` or a number may stand for any part of the tree, and a dict may lack keys."""
@@ -129,5 +131,5 @@ class Coordinates:
 
 
 def _within(value: float, low: float, high: float) -> bool:
-    rounding = np.finfo(np.float32).eps * abs(value)  # the start may be in single precision
+    rounding = float(np.finfo(np.float32).eps) * abs(value)  # the start may be in single precision
     return low - rounding <= value <= high + rounding

@@ -13,7 +13,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._inference import effects, sampler, windows
+from .._inference import guided, sampler, windows
 from .._inference.equations import map_rows
 from .._inference.panel import Group, Steps
 from .._inference.record import Sensor
@@ -36,7 +36,7 @@ _SPACING = 0.1  # of the differences, which is wide enough that a path that fail
 _LAST_STEP = 0.2  # after which the error of a Newton step is negligible
 _MOST_ROUNDS = 12
 _MOST_WORK = 2**25  # paths times nodes in one value, which then takes some seconds
-_NONLINEAR_COST = 8  # of such a path against a linear model's
+_PUSH_COST = 16  # of a nonlinear path that is pushed on to the data, against the others
 _MOST_PATHS = 2**16
 _LANES = 64  # paths in a chunk
 _MANY_STRETCHES = 8  # from which one chunk is a fair first sample, since each has its own draws
@@ -67,15 +67,30 @@ class Sampled:
             k: _fit_sensors(prepared.groups[k], likelihood.steps[k], modes[k].path, key)
             for k in self._sampled
         }
-        self._is_direct = {k: _needs_no_push(prepared.groups[k]) for k in self._sampled}
-        pilot = min(paths, FEWEST_PATHS // 2)
+        self._is_guided = {k: _may_be_guided(prepared.groups[k]) for k in self._sampled}
         self._widths = {
-            k: windows.choose_width(self._terms(k, prepared.groups[k], modes[k].path, pilot, 1))
-            for k in self._sampled
+            k: self._choose_windows(k, prepared.groups[k], modes[k].path) for k in self._sampled
         }
         self.paths = paths
         self.failed = 0.0
         self._known: dict[tuple[bytes, int], tuple[Weighed, Weighed]] = {}
+
+    def _choose_windows(self, k: int, group: Group, modes: Path) -> int:
+        """From a pilot sample, which also shows whether the cheap guided paths will do."""
+        paths = FEWEST_PATHS if self._is_guided[k] or group.record.linear else _LANES
+        terms = self._terms(k, group, modes, paths, 1)
+        width = windows.choose_width(terms)
+        if self._is_guided[k] and not windows.are_even(terms, width, exempt=0.02):
+            self._is_guided[k] = False
+            return self._choose_windows(k, group, modes)
+        return width if width < terms.shape[2] else modes.x.shape[1]
+
+    @property
+    def work(self) -> int:
+        """Of one path, in nodes of a linear model."""
+        kinds = self._likelihood.kinds
+        costs = {k: 1 if kinds[k].linear or x else _PUSH_COST for k, x in self._is_guided.items()}
+        return sum(np.size(self._likelihood.steps[k].shown) * cost for k, cost in costs.items())
 
     def _terms(self, k: int, group: Group, modes: Path, paths: int, width: int) -> Terms:
         steps = self._likelihood.steps[k]
@@ -87,7 +102,7 @@ class Sampled:
 
         def chunk(number: int) -> Terms:
             inputs = (group, steps, modes, self._sensors[k], self._key, np.array([k, number]))
-            options = (lanes, self._is_direct[k], self._likelihood.task.mesh)
+            options = (lanes, self._is_guided[k], self._likelihood.task.mesh)
             terms = np.asarray(_log_weights(*inputs, *options))
             opposites = np.arange(lanes).reshape(2, -1).T.ravel()
             return windows.summed(terms, width)[:, opposites]
@@ -112,7 +127,7 @@ class Sampled:
         self.failed = 0.0
         for k in self._sampled:
             width = self._widths[k]
-            is_plain = self._is_direct[k] or 2 * width >= modes[k].path.x.shape[1]
+            is_plain = 2 * width >= modes[k].path.x.shape[1]
             half = modes[k].path.x.shape[1] if is_plain else width // 2
             terms = self._terms(k, prepared.groups[k], modes[k].path, self.paths, half)
             self.failed = max(self.failed, np.isnan(terms).any(2).mean())
@@ -127,10 +142,10 @@ class Sampled:
         return np.array([self.value(u) for u in points])
 
 
-def _needs_no_push(group: Group) -> bool:
-    stretches = group.record.stretches
-    has_exact = np.any(stretches.seen & (stretches.sigma == 0))
-    return effects.suits(group.record) and not has_exact
+def _may_be_guided(group: Group) -> bool:
+    record = group.record
+    has_exact = np.any(record.stretches.seen & (record.stretches.sigma == 0))
+    return record.initial_value and not record.linear and not has_exact
 
 
 def _joined(parts: list[Weighed]) -> Weighed:
@@ -178,18 +193,14 @@ def correct(
     likelihood: Likelihood, summit: Summit, key: PRNGKeyArray, paths: int, may_move: bool
 ) -> Corrected:
     """`paths` is the least sample."""
-    work = sum(
-        np.size(steps.shown) * (1 if kind.linear or effects.suits(kind) else _NONLINEAR_COST)
-        for steps, kind in zip(likelihood.steps, likelihood.kinds, strict=True)
-    )
     are_many = sum(len(steps.shown) for steps in likelihood.steps) >= _MANY_STRETCHES
     paths = max(_LANES if are_many else FEWEST_PATHS, paths + paths % 2)
-    most = max(paths, min(_MOST_PATHS, 2 * (_MOST_WORK // work // 2)))
     point = summit.point
     basis = summit.basis
     local = None
     arrived = False
     sampled = Sampled(likelihood, key, point, paths)
+    most = max(paths, min(_MOST_PATHS, 2 * (_MOST_WORK // sampled.work // 2)))
     slope = _slope(sampled, point, basis)
 
     for _ in range(_MOST_ROUNDS):
@@ -301,9 +312,9 @@ def _log_weights(
     modes: Path,
     sensors: Sensor | None,
     key: PRNGKeyArray,
-    stream: Array,
+    stream: Array | np.ndarray,
     lanes: int,
-    is_direct: bool,
+    is_guided: bool,
     mesh: Placement,
 ) -> Array:
     """For one chunk of paths. `stream` holds the numbers of the group and of the chunk."""
@@ -313,7 +324,7 @@ def _log_weights(
         number, mode, sensor = own
         record, stretch = group.stretch(number, steps)
         stretch = stretch._replace(sensor=sensor)
-        weigh = effects.log_weights if is_direct else sampler.local_log_weights
+        weigh = guided.log_weights if is_guided else sampler.local_log_weights
         return weigh(record, stretch, mode, jr.fold_in(key, number), lanes)
 
     shared = (group, steps, jr.fold_in(jr.fold_in(key, stream[0]), stream[1]))

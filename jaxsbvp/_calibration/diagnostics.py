@@ -126,7 +126,7 @@ def interval(maximum: Maximum, level: float) -> tuple[Vector, Vector]:
     lower = bounds.lower.copy()
     upper = bounds.upper.copy()
     quantile = special.ndtri((1 + level) / 2)
-    for k in np.flatnonzero(~undetermined(maximum)):
+    for k in np.flatnonzero(~undetermined(maximum)).tolist():
         own = Bounds(bounds.lower[k], bounds.upper[k])
         lower[k], upper[k] = _image(own, end(k, -quantile), centre[k], end(k, quantile))
     maximum.likelihood.settle(centre)
@@ -135,7 +135,8 @@ def interval(maximum: Maximum, level: float) -> tuple[Vector, Vector]:
 
 def _image(bounds: Bounds, low: float, centre: float, high: float) -> tuple[float, float]:
     """Of an interval of one free coordinate. That turns back at a bound, maybe on the way."""
-    way = np.linspace(*np.nan_to_num([low, high], posinf=centre, neginf=centre), 4001)
+    first, last = (end if np.isfinite(end) else centre for end in (low, high))
+    way = np.linspace(first, last, 4001)
     values = bounds.bounded(way)
     turns = values[:-1][np.diff(np.sign(bounds.slopes(way))) != 0]
     is_lower = np.abs(turns - bounds.lower) < np.abs(turns - bounds.upper)
@@ -206,9 +207,9 @@ def smooth(maximum: Maximum) -> list[Smoothed]:
                 residuals = np.full((len(values), errors.shape[2]), np.nan, values.dtype)
                 residuals[schedule.rows[schedule.rows >= 0]] = errors[own][schedule.rows >= 0]
                 residuals = residuals.reshape(values.shape)
-            on_nodes = (x[own].reshape(-1, x.shape[2])[first] for x in (mean, spread))
+            means, spreads = (x[own].reshape(-1, x.shape[2])[first] for x in (mean, spread))
             rows = values.reshape(len(values), -1)
-            found[number] = Smoothed(data.times, rows, nodes, *on_nodes, residuals)
+            found[number] = Smoothed(data.times, rows, nodes, means, spreads, residuals)
     return [found[number] for number in sorted(found)]
 
 

@@ -152,7 +152,7 @@ def _climb(likelihood: Likelihood, start: Vector, moving: np.ndarray, report: Re
         best = better(best, from_(_by_degrees(likelihood, start, moving)))
     if not best.converged and len(start) <= MOST_DIFFERENCED:
         # A level that starts far off drags the rates with it. So it is first fitted alone.
-        singles = [along_one(likelihood, start, k) for k in np.flatnonzero(moving)]
+        singles = [along_one(likelihood, start, k) for k in np.flatnonzero(moving).tolist()]
         for point, _ in sorted(singles, key=lambda x: -x[1])[:_MOST_RESTARTS]:
             best = better(best, from_(point))
             if best.converged:
@@ -207,6 +207,7 @@ def _on_a_fine_grid(
 ) -> tuple[Likelihood, Summit, list[str]]:
     may_refine = settings.may_refine and settings.may_move
     allowed = _GRID_SHIFT if may_refine else _GIVEN_GRID_SHIFT
+    shift = np.inf
     for attempt in range(_MOST_REFINEMENTS + 1):
         shift = _shift_on_halving(likelihood, summit)
         if shift < allowed:

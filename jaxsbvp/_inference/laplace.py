@@ -28,7 +28,7 @@ class Mode(NamedTuple):
 
 
 class _Tries(NamedTuple):
-    count: Int[Array, ""]
+    made: Int[Array, ""]
     last: Descent
 
 
@@ -56,11 +56,11 @@ def find_mode(record: Record, stretch: Stretch, warm: Path | None, first: Array 
 
     def unfinished(tries: _Tries) -> Array:
         most = jnp.where(first > 0, skipped, len(usual))
-        return ~tries.last.arrived[0] & (tries.count <= most)
+        return ~tries.last.arrived[0] & (tries.made <= most)
 
     def try_next(tries: _Tries) -> _Tries:
-        new = try_from(tries.count)
-        return _Tries(tries.count + 1, new._replace(evaluated=new.evaluated | tries.last.evaluated))
+        new = try_from(tries.made)
+        return _Tries(tries.made + 1, new._replace(evaluated=new.evaluated | tries.last.evaluated))
 
     count = jnp.int32(skipped)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(try_from, count))
@@ -109,7 +109,7 @@ def differentiable_value(record: Record, stretch: Stretch, warm: Path | None = N
 class _Relaxing(NamedTuple):
     x: Array
     change: Array
-    count: Array
+    turns: Array
 
 
 def _relax(linear: Callable[[Path], Path], rhs: Path, relaxation: Array) -> Path:
@@ -120,12 +120,12 @@ def _relax(linear: Callable[[Path], Path], rhs: Path, relaxation: Array) -> Path
     def turn(old: _Relaxing) -> _Relaxing:
         residual = ravel_pytree(linear(unravel(old.x)))[0] - target
         # A full step may only just converge, so the later ones are shorter.
-        share = jnp.where(old.count < 10, 1, 0.7) * jnp.maximum(relaxation, 0.05)
-        return _Relaxing(old.x + share * residual, jnp.abs(residual).max(), old.count + 1)
+        share = jnp.where(old.turns < 10, 1, 0.7) * jnp.maximum(relaxation, 0.05)
+        return _Relaxing(old.x + share * residual, jnp.abs(residual).max(), old.turns + 1)
 
     def unfinished(state: _Relaxing) -> Array:
         moving = state.change > small * jnp.abs(state.x).max()
-        return moving & (state.count < 2 * reference.MOST_ITERATIONS)
+        return moving & (state.turns < 2 * reference.MOST_ITERATIONS)
 
     start = _Relaxing(-target, jnp.asarray(jnp.inf, target.dtype), jnp.int32(0))
     return unravel(jax.lax.while_loop(unfinished, turn, start).x)

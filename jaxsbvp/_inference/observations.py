@@ -4,7 +4,7 @@ import contextlib
 import contextvars
 import datetime
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -97,7 +97,7 @@ def _read_times(times: Any) -> np.ndarray:
     if not _holds_jax_arrays(times) and not callable(times):
         _refuse_dates(np.asarray(times))
         times = _numbers("times", times)
-    known = concrete(as_times(times, least=1))
+    known = concrete(as_times(cast(Any, times), least=1))
     if known is None or not np.isfinite(known).all():
         raise ValueError(
             "The observation times shape the grid, so they must be finite and not traced. "
@@ -136,7 +136,7 @@ def _numbers(name: str, data: Any) -> Any:
         return data
     try:
         if isinstance(data, np.ma.MaskedArray):
-            return data.astype(np.result_type(data.dtype, np.float32)).filled(np.nan)
+            return np.ma.filled(data.astype(np.result_type(data.dtype, np.float32)), np.nan)
         array = np.asarray(data)
         if array.dtype.kind in "fc":
             return array

@@ -7,7 +7,7 @@ structure and of like length form a *group*, whose stretches are padded to one s
 import dataclasses
 import numbers
 from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -92,7 +92,7 @@ class Group(eqx.Module):
             self.record, setup=setup, instrument=own.instrument, anchors=anchors
         )
         stretch, steps = take((self.record.stretches, steps), number)
-        seen = stretch.seen & steps.shown[:, None]
+        seen = stretch.seen & jnp.asarray(steps.shown)[:, None]
         stretch = stretch._replace(
             ts=steps.ts,
             hs=steps.hs,
@@ -125,8 +125,10 @@ class GroupPlan(NamedTuple):
         return np.concatenate([x.grid[x.nodes] for x in self.schedules])
 
 
-def as_records(observations: object) -> list[Observations]:
-    found = list(observations) if isinstance(observations, list | tuple) else [observations]
+def as_records(observations: Any) -> list[Observations]:
+    found: list[Any] = (
+        list(observations) if isinstance(observations, list | tuple) else [observations]
+    )
     wrong = [x for x in found if not isinstance(x, Observations)]
     if wrong or not found:
         got = type(wrong[0]).__name__ if wrong else "an empty list"

@@ -144,7 +144,7 @@ def make_stretches(
     dtype = guess.dtype
     whole_rows = jnp.asarray(readings.values, dtype)
     values = whole_rows.reshape(len(whole_rows), -1)
-    seen = (readings.rows >= 0)[..., None] & ~jnp.isnan(values[readings.rows])
+    seen = ~jnp.isnan(values[readings.rows]) & (readings.rows >= 0)[..., None]
     is_first = readings.before < 0
     start = jnp.zeros_like(guess[:, 0]) if is_first.all() else values[readings.before]
     start = jnp.where(is_first[:, None], 0, start)

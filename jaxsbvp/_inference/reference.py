@@ -137,7 +137,9 @@ def distance(stretch: Stretch, dx: Array, x: Array, dz: Array) -> Lanes:
     largest = jnp.maximum(sizes.max(1, keepdims=True), jnp.abs(stretch.values).max())
     sizes = jnp.maximum(sizes, jnp.finfo(x.dtype).eps ** 0.25 * jnp.where(largest > 0, largest, 1))
     moved = (jnp.abs(dx) / sizes).max((0, 1))
-    return jnp.maximum(moved, jnp.abs(dz).max((0, 1, 2), initial=0))
+    size = jnp.maximum(moved, jnp.abs(dz).max((0, 1, 2), initial=0))
+    # On a CPU, XLA's maximum over a large array may pass over a NaN.
+    return jnp.where(jnp.isfinite(dx).all((0, 1)), size, jnp.inf)
 
 
 def gauss_newton(wrap: Wrap, record: Record, stretch: Stretch, path: Path) -> Iterate:
@@ -165,7 +167,7 @@ def gauss_newton(wrap: Wrap, record: Record, stretch: Stretch, path: Path) -> It
     breaches = Values(
         about.values.ends - path.x[1:],
         jnp.where(noisy, 0, misses),
-        (1 - is_prior) * about.values.misfit,
+        about.values.misfit * (1 - is_prior),
     )
     # Any price above the multiplier makes the step lead downhill (Han, 1977).
     prices = Values(*(1.5 * jnp.abs(x) for x in (u.lam[1:], u.mu, u.nu)))

@@ -218,10 +218,12 @@ def local_log_weights(
     else:
         u, determinant, slopes, solved, *_ = _iterate(record, stretch, frame, draw, u, _FOR_WEIGHTS)
         noise = equations.pushed(record, stretch, frame.about.Psi, draw, u)
+        assert determinant.by_node is not None
         terms -= (_squares_by_node(noise) - _squares_by_node(free)) / 2 + determinant.by_node
         sign = determinant.sign
         if not record.initial_value:
             shooting = fused(partial(equations.shooting_determinant, by_node=True))(slopes)
+            assert shooting.by_node is not None
             terms += shooting.by_node
             sign *= shooting.sign
         solved &= sign == frame.sign
@@ -392,11 +394,12 @@ def _iterate(
     def turn(old: _Pushing) -> _Pushing:
         track = old.track
         level = jnp.minimum(1, track.level + old.stride)
-        step, size, *about = _newton_step(fused, record, stretch, frame, scaled(level, draw), old.u)
+        inputs = (record, stretch, frame, scaled(level, draw), old.u)
+        step, size, determinant, slopes = _newton_step(fused, *inputs)
         u = jax.tree.map(jnp.add, old.u, step)
         arrived = size <= jnp.where(level == 1, small, _NEAR_A_STAGE)
         lost = ~(size < old.last_size)
-        new = _Pushed(u, *about, arrived & (level == 1), old.result.steps + 1, size)
+        new = _Pushed(u, determinant, slopes, arrived & (level == 1), old.result.steps + 1, size)
         result = blocks.where(old.running, new, old.result)
 
         covered = level - track.level

@@ -7,12 +7,13 @@ State Space Methods, chapter 10). Where the log density is convex, as far out in
 is raised until it is positive.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .record import Record, Sensor, Stretch
 
@@ -65,7 +66,7 @@ def to_sensor(expansion: Expansion, most_pull: float) -> Sensor:
             rest = ((slope - pull * column) * others, curvature * others[:, None] * others[None])
             return rest, (column, pull)
 
-        units = np.eye(d, dtype=slope.dtype)
+        units = jnp.eye(d, dtype=slope.dtype)
         return jax.lax.scan(take_column, (slope, curvature), units, unroll=d <= 2)[1]
 
     matrix, pull = jax.vmap(jax.vmap(factorise, -1, -1))(expansion.slope, expansion.curvature)
@@ -136,8 +137,8 @@ def _density(record: Record) -> jax.stages.Wrapped:
     return jax.jit(lambda row, y: density(row, record.setup.model.confine(y)))
 
 
-def _everywhere(fn: jax.stages.Wrapped, rows: Array | None, ys: Array) -> tuple[Array, ...]:
-    return jax.vmap(jax.vmap(fn, (None, -1), -1))(rows, ys)
+def _everywhere(fn: Callable[[Array, Array], PyTree], rows: Array | None, ys: Array) -> PyTree:
+    return jax.vmap(jax.vmap(fn, (None, -1), -1))(jnp.asarray(rows), ys)
 
 
 def _at_readings(record: Record, stretch: Stretch, x: States) -> Array:

@@ -40,13 +40,15 @@ def standard_error(influence: Float[np.ndarray, " pairs"]) -> float:
 def choose_width(terms: Terms) -> int:
     """The widest windows that keep the weights even, in nodes."""
     width = terms.shape[2]
-    while width >= 2 * _SHORTEST:
-        weights = _relative_weights(_neighbours(summed(terms, width)))[1]
-        # Not the worst window, which one outlier would decide.
-        if np.quantile(1 / np.mean(weights**2, axis=1), 0.1) > _EVEN:
-            break
+    while width >= 2 * _SHORTEST and not are_even(terms, width):
         width = 2 * max(1, width // 4)  # even, so that it can be halved for a check
     return width
+
+
+def are_even(terms: Terms, width: int, exempt: float = 0.1) -> bool:
+    """In all but the `exempt` share of the windows, so that one outlier need not decide."""
+    weights = _relative_weights(_neighbours(summed(terms, width)))[1]
+    return bool(np.quantile(1 / np.mean(weights**2, axis=1), exempt) > _EVEN)
 
 
 def summed(terms: Terms, width: int) -> Terms:
