@@ -3,6 +3,10 @@
 import importlib
 from types import ModuleType
 
+from ._branches.at_fold import at_fold
+from ._branches.branch import Branch
+from ._branches.follow import follow
+from ._branches.solve_all import solve_all
 from ._calibration.calibrate import Fit, calibrate
 from ._calibration.losses import EnergyLoss, MomentLoss
 from ._core.segmentation import (
@@ -23,7 +27,7 @@ from ._inference.condition import condition
 from ._inference.log_likelihood import log_likelihood
 from ._inference.observations import Observations
 from ._inference.posterior import Posterior
-from ._model.args import Normal, PerPath, Unknown
+from ._model.args import Normal, PerPath, Sweep, Unknown
 from ._model.boundary import (
     AbstractBoundary,
     Initial,
@@ -51,12 +55,13 @@ from ._steppers.sra1 import SRA1
 
 _register_old_names()
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AbstractBoundary",
     "AbstractSegmentation",
     "AbstractStepper",
+    "Branch",
     "BrownianPath",
     "Dopri5",
     "EnergyLoss",
@@ -91,18 +96,22 @@ __all__ = [
     "Solution",
     "SolverWarning",
     "StopLoss",
+    "Sweep",
     "Tableau",
     "TwoPoint",
     "Uniform",
     "Unknown",
+    "at_fold",
     "calibrate",
     "condition",
     "error_estimate",
     "expectation",
+    "follow",
     "grid",
     "log_likelihood",
     "simulate",
     "solve",
+    "solve_all",
     "solve_batch",
 ]
 

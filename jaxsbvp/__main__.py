@@ -2,6 +2,7 @@
 
 import argparse
 import importlib.util
+import os
 import runpy
 import sys
 import traceback
@@ -22,14 +23,24 @@ def main(argv: list[str] | None = None) -> int:
         kind = "" if type(error) in (ValueError, TypeError) else f"{type(error).__name__}: "
         notes = [x for x in getattr(error, "__notes__", ()) if "JAX_TRACEBACK_FILTERING" not in x]
         print("error:", f"{kind}{error}", *notes, file=sys.stderr)
-        return 2
+        return _without_farewell(2)
     except KeyboardInterrupt:
         print("Interrupted. A run resumes with the same command.", file=sys.stderr)
-        return 130
+        return _without_farewell(130)
+
+
+def _without_farewell(status: int) -> int:
+    """On the way out, JAX would wait minutes for its peers, one of which may be the cause."""
+    if jax.distributed.is_initialized():
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(status)
+    return status
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="python -m jaxsbvp", description=__doc__)
+    parser = argparse.ArgumentParser(prog="jaxsbvp", description=__doc__)
+    parser.add_argument("--version", action="version", version=sbvp.__version__)
     commands = parser.add_subparsers(required=True, metavar="{run,show,paper}")
     run = commands.add_parser("run", help="simulate an ensemble, resuming if FILE exists")
     run.set_defaults(command=_run)

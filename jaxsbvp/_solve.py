@@ -8,6 +8,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from ._core.segmentation import AbstractSegmentation
 from ._core.tolerance import Newton
+from ._model.args import Unknown, leaves_of
 from ._model.brownian import BrownianPath
 from ._model.problem import Problem
 from ._model.solution import Solution, raise_failures
@@ -15,7 +16,8 @@ from ._refine.entry import solve_to_tolerance
 from ._runtime.arrays import whole_number
 from ._runtime.devices import Devices, mesh_over, mesh_under
 from ._runtime.settings import with_own_settings
-from ._solving.given import as_path, solve_given
+from ._solving.cycles import reconsidered
+from ._solving.given import as_one_path, as_path, solve_given
 from ._solving.method import Method
 from ._steppers.base import AbstractStepper
 
@@ -67,11 +69,15 @@ def solve(
             the guess are failures of the path instead, so they follow `throw`.
         RuntimeError: If the solve fails and `throw` is set.
     """
-    path = as_path(problem, _ends(path, tol), args)
-    if path.dW.ndim != 2:
-        raise ValueError("`solve` takes one path, but got a batch. Use solve_batch, or paths[k].")
+    path = as_one_path("solve", problem, path, args, tol, max_points)
     method = Method.of(stepper, segmentation, newton)
-    solution = _solver(tol, key, max_points)(problem, path, guess, args, method)
+    solver = _solver(tol, key, max_points)
+
+    def from_(guess: Any) -> Solution:
+        return solver(problem, path, guess, args, method)
+
+    unknowns = [x.guess for x in leaves_of(args, Unknown)]
+    solution = reconsidered(from_(guess), guess, unknowns, from_)
     return raise_failures(solution) if throw else solution
 
 

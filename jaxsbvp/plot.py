@@ -1,4 +1,4 @@
-"""Pictures of solutions, ensembles, posteriors, convergence studies and fits.
+"""Pictures of solutions, ensembles, posteriors, branches, convergence studies and fits.
 
 Each function draws on `ax`, or on a new figure, and returns the axes. Matplotlib comes with the
 `plot` extra.
@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from . import Ensemble, Fit, Posterior, Problem, Solution
+from . import Branch, Ensemble, Fit, Posterior, Problem, Solution
 
 try:
     import matplotlib.pyplot as plt
@@ -19,7 +19,7 @@ try:
 except ImportError as error:
     raise ImportError("jaxsbvp.plot needs Matplotlib: run `pip install matplotlib`.") from error
 
-__all__ = ["convergence", "ensemble", "fit", "posterior", "solution", "summary"]
+__all__ = ["branch", "convergence", "ensemble", "fit", "posterior", "solution", "summary"]
 
 Component = int | Callable[[Any], Any]
 
@@ -211,6 +211,37 @@ def posterior(
     return _finish(ax, "t", _name(component))
 
 
+def branch(
+    branch: Branch,
+    measure: Callable[[Solution], Any] | None = None,
+    *,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The diagram of a branch against its parameter, with folds and branch points marked.
+
+    Args:
+        branch: From `follow`. Draw several on one `ax` to see how they meet.
+        measure: A number from each `Solution`. The default is the largest size of `y[0]`.
+        label: For the legend.
+        ax: Where to draw.
+    """
+
+    def largest(solution: Solution) -> float:
+        return np.abs(_select(solution.ys, 0, len(solution.ts))).max()
+
+    ax = _axes(ax)
+    heights = np.array([float((measure or largest)(solution)) for solution in branch])
+    ax.plot(branch.values, heights, linewidth=1.5, label=label)
+    taken = ax.get_legend_handles_labels()[1]
+    for name, kind, marker in (("fold", "fold", "o"), ("branch point", "crossing", "s")):
+        if places := branch._places(kind):
+            style = {"color": "black", "mfc": "white", "markersize": 5, "zorder": 3}
+            label = None if name in taken else name
+            ax.plot(branch.values[places], heights[places], marker, label=label, **style)
+    return _finish(ax, "parameter", "measure" if measure else "max |y[0]|")
+
+
 def convergence(
     step_sizes: Any, errors: Any, *, label: str = "error", ax: Axes | None = None
 ) -> Axes:
@@ -296,8 +327,8 @@ def _axes(ax: Axes | None) -> Axes:
 
 def _finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     ax.set(xlabel=xlabel, ylabel=ylabel)
-    # Above the axes, where it can cover no data.
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
+    if ax.get_legend_handles_labels()[0]:  # above the axes, where it can cover no data
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
     return ax
 
 

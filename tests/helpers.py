@@ -55,6 +55,26 @@ def second_order(force, noise=None):
 SCREENED = second_order(lambda t, x, v, p: p["k"] ** 2 * (x - p["c"]), lambda p: p["s"])
 
 
+ZERO_ENDS = sbvp.TwoPoint(lambda a, b, _: (a[0], b[0]))
+
+
+def with_force(force, boundary=ZERO_ENDS):
+    """`u'' = force(t, u, u', args)`."""
+    return sbvp.Problem(lambda t, y, p: jnp.array([y[1], force(t, y[0], y[1], p)]), None, boundary)
+
+
+BRATU = with_force(lambda t, u, v, p: -p * jnp.exp(u))
+BRATU_FOLD = 3.5138307191
+
+
+def loop(radius, centre=(0, 0)):
+    def guess(t):
+        x, y = radius * jnp.sin(2 * np.pi * t), radius * jnp.cos(2 * np.pi * t)
+        return jnp.array([centre[0] + x, centre[1] + y])
+
+    return guess
+
+
 def screened(k, c=0.0, s=1.0, ends=None):
     return {"k": float(k), "c": float(c), "s": float(s), "ends": jnp.array(ends or [c, c], float)}
 

@@ -121,7 +121,8 @@ def iterate(
         if head_start is None:
             trial = sweep()
         else:
-            trial = when(is_swept, lambda: head_start.linearisation, sweep)
+            known = head_start.linearisation
+            trial = when(is_swept, lambda: known, sweep)
         return _update(mesh, state, trial, floor, tolerance, limits), False
 
     def unfinished(carry: tuple[Iterate, Array | bool]) -> Array:
@@ -211,6 +212,8 @@ def _accept(
     contracts = (remaining < full) | (remaining <= tolerance.rtol)
     accepted = old.status.running & finite & (contracts | (old.status.damping <= limits.leap))
 
+    if tolerance.least is not None:
+        floor = jnp.maximum(floor, tolerance.least[:, None])
     scales = measure_scales(jnp.maximum(trial.peak, floor), trial.reach)
     # The residuals are checked in full afterwards. Here they only keep a lane going whose
     # correction is small because its segments are steep: within the root of `rtol` will do.

@@ -73,7 +73,11 @@ def polish(
 
 @kernel
 def _settle(
-    old: Polish, correction: Correction, scales: Scales, tolerance: Tolerance, max_steps: Array
+    old: Polish,
+    correction: Correction,
+    scales: Scales,
+    tolerance: Tolerance,
+    max_steps: Array | int,
 ) -> Polish:
     allowed: Vector = tolerance.of(significant(scales, tolerance))
     error = blocks.settled(relative(correction.largest, allowed))

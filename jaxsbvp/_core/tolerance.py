@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
 from .._linear import blocks
 from .._linear.blocks import Lanes, Matrix, Vector
@@ -52,6 +52,7 @@ def default_rtol(dtype: Any) -> float:
 class Tolerance(NamedTuple):
     rtol: Array
     atol: Array
+    least: Float[Array, " d"] | None = None  # sizes that the components count as having
 
     def of(self, size: Vector) -> Vector:
         return self.atol + self.rtol * size

@@ -22,6 +22,7 @@ from .sweep import Trace
 from .tolerance import Tolerance, default_rtol, residual_error
 
 _TAME = 1e4  # a segment that grows more can make a regular problem look singular
+_MOST_UNFELT = 100.0  # which leaves such a problem regular in single precision too
 _GOLDEN_ANGLE = 2.4  # between the phases of the disturbance, so that it never repeats
 
 Flags = Bool[Array, " lanes"]
@@ -99,8 +100,12 @@ def _disturb(mesh: Mesh, starts: Vectors, B: Array, scales: Scales, G: Matrices)
     zero = jnp.zeros_like(starts[0, 0])
     top, growth = mesh.summarise(sizes, Summary(maxima=(zero, zero))).maxima
 
+    # A component that the flow forgets, as at a singular end, would have to be huge to be felt.
+    # But a condition may read it, and rounding is no larger for that.
+    reach = jnp.minimum(scales.felt, _MOST_UNFELT * scales.unit)
+
     def local(n: Array) -> Vector:
-        return blocks.settled(jnp.where(top > 0, magnitude(n) / top, 1)[None] * scales.felt)
+        return blocks.settled(jnp.where(top > 0, magnitude(n) / top, 1)[None] * reach)
 
     def pattern(point: Array | int) -> Vector:
         phase = 0.7 + _GOLDEN_ANGLE * jnp.asarray(point, starts.dtype)

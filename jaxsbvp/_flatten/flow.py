@@ -35,7 +35,8 @@ class Flow:
     def _flat(self, y: PyTree, blanks: list[Array]) -> tuple[Array, list[Array]]:
         layout, (unknowns, own) = self.model.layout, self.model.args.separate(blanks)
         parts = [layout.state.pack(y), layout.unknowns.pack(unknowns)]
-        return jnp.concatenate([*parts, jnp.zeros(layout.integrals.size, parts[0].dtype)]), own
+        rest = jnp.zeros(layout.integrals.size + layout.hidden, parts[0].dtype)
+        return jnp.concatenate([*parts, rest]), own
 
 
 def no_noise(dtype: Any, levy: Any, *leading: int) -> Increment:

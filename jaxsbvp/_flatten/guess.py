@@ -31,7 +31,7 @@ class Start(NamedTuple):
     typed: list[Any]  # what the guess asks of the precision
 
 
-def read_guess(guess: Any, unknowns: list[Array], ts: Array) -> Start:
+def read_guess(guess: Any, args: Args, unknowns: list[Array], ts: Array) -> Start:
     if guess is None:
         raise TypeError(
             "A guess is needed: a state such as jnp.zeros(d), a function or a Solution."
@@ -40,8 +40,7 @@ def read_guess(guess: Any, unknowns: list[Array], ts: Array) -> Start:
     constant = not (callable(guess) or isinstance(guess, Solution | Guess))
     if isinstance(guess, Solution):
         ys, earlier = _resample(guess, ts)
-        if [x.shape[1:] for x in earlier] == [x.shape[1:] for x in unknowns]:
-            unknowns = earlier
+        unknowns = _carried_over(guess._args, earlier, args, unknowns)
     elif isinstance(guess, Guess):
         ys = jax.tree.map(lambda y: _interpolate(ts, guess.ts, y)[None], guess.ys)
     elif constant:
@@ -54,6 +53,17 @@ def read_guess(guess: Any, unknowns: list[Array], ts: Array) -> Start:
     elif callable(guess):
         ys = jax.tree.map(lambda y: y[None, : len(ts)], to_numpy(ys))
     return Start(ys, unknowns, constant, [x.dtype for x in typed if not x.weak_type])
+
+
+def _carried_over(old: Args, earlier: list[Array], new: Args, fresh: list[Array]) -> list[Array]:
+    """The values that a solution had for the unknowns: by their places in `args`, or in order."""
+    if old.structure == new.structure:
+        known = dict(zip(old.unknown_places, earlier, strict=True))
+        earlier = [known.get(i, x) for i, x in zip(new.unknown_places, fresh, strict=True)]
+    if [x.shape[1:] for x in earlier] != [x.shape[1:] for x in fresh]:
+        return fresh
+    paths = max(map(len, earlier), default=1)
+    return [namespace(x).broadcast_to(x, (paths, *x.shape[1:])) for x in earlier]
 
 
 def looks_like_a_table(start: Start, points: int) -> bool:

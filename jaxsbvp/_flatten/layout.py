@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._model.args import Args
-from .._model.problem import Problem
+from .._model.problem import AtFold, Problem
 from .._runtime.arrays import arrays_from_lists
 from .._runtime.capture import Captured, capture, like
 from .callbacks import capture_repeatable, explained, require_arguments
@@ -20,23 +21,24 @@ TIME, STATE = 0, 1  # places among the arguments of a captured drift or diffusio
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """The flat state holds the user's state, then the unknowns, then the integrals."""
+    """The flat state holds the user's state, then the unknowns, the integrals and any others."""
 
     state: Packing
     unknowns: Packing
     integrals: Packing
     noise_dim: int
+    hidden: int = 0  # components that the user never sees, such as a fold's null vector
 
     @property
     def size(self) -> int:
-        return self.state.size + self.unknowns.size + self.integrals.size
+        return self.state.size + self.unknowns.size + self.integrals.size + self.hidden
 
-    def unpack(self, z: Float[Array, "... d"]) -> tuple[PyTree, list[Array], PyTree]:
+    def unpack(self, z: Float[Array | np.ndarray, "... d"]) -> tuple[PyTree, list[Array], PyTree]:
         first, second = self.state.size, self.state.size + self.unknowns.size
         return (
             self.state.unpack(z if first == self.size else z[..., :first]),
             self.unknowns.unpack(z[..., first:second]) if second > first else [],
-            self.integrals.unpack(z[..., second:]),
+            self.integrals.unpack(z[..., second : self.size - self.hidden]),
         )
 
 
@@ -50,9 +52,12 @@ class Callbacks(NamedTuple):
 
 
 def find_layout(
-    problem: Problem, state: Packing, args: Args, unknowns: Packing, own: list[Any]
+    problem: Problem, state: Packing, args: Args, unknowns: Packing, own: list[Any], added: int
 ) -> tuple[Layout, Callbacks]:
-    """Call each callback on an abstract state, and refuse what does not fit."""
+    """Call each callback on an abstract state, and refuse what does not fit.
+
+    So many conditions will be `added` to the user's.
+    """
     if state.size == 0:
         raise ValueError("The guess holds no numbers. It must be a state, such as jnp.zeros(d).")
     t, y, boundary = jax.ShapeDtypeStruct((), state.dtype), state.like(), problem.boundary
@@ -98,12 +103,13 @@ def find_layout(
         any(jnp.issubdtype(x.dtype, jnp.complexfloating) for x in leaves)
         for leaves in zip(jax.tree.leaves(y), *fields, strict=True)
     )
-    complex_conditions = residuals.size > residuals.count == state.count + unknowns.count
+    complex_conditions = residuals.size > residuals.count == state.count + unknowns.count - added
     if complex_conditions and not any(needed + unknowns.complex):
         needed = (True,) * len(needed)
     if needed != state.complex:
-        return find_layout(problem, dataclasses.replace(state, complex=needed), args, unknowns, own)
-    _check_count(residuals, state, unknowns)
+        promoted = dataclasses.replace(state, complex=needed)
+        return find_layout(problem, promoted, args, unknowns, own, added)
+    _check_count(residuals, state, unknowns, added, isinstance(problem, AtFold))
     layout = Layout(state, unknowns, integrals, noise_dim)
     return layout, Callbacks(drift, diffusion, density, residual)
 
@@ -161,14 +167,22 @@ def _noise_dim(problem: Problem, state: Packing, shapes: list[tuple[int, ...]]) 
     return shapes[0][-1]
 
 
-def _check_count(residuals: Packing, state: Packing, unknowns: Packing) -> None:
-    given, needed = residuals.size, state.size + unknowns.size
+def _check_count(
+    residuals: Packing, state: Packing, unknowns: Packing, added: int, is_fold: bool
+) -> None:
+    given = residuals.size
+    needed = state.size + unknowns.size - added
     if given == needed:
         return
     counts = (
         f"The boundary gives {given} conditions, but the problem needs {needed}: {state.size} for "
-        f"the state and {unknowns.size} for Unknown parameters"
+        f"the state and {max(unknowns.size - added, 0)} for Unknown parameters"
     )
+    if is_fold and given == needed + 1:
+        raise ValueError(
+            "`at_fold` adds a condition, so `args` must hold one more Unknown: write "
+            "Unknown(guess) for the parameter whose value at the fold is sought."
+        )
     if any(state.complex + unknowns.complex + residuals.complex):
         counts += " (a complex number counts as two)"
     if given > needed and any(state.complex) and not all(unknowns.complex):

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,13 @@ from .packing import Packing
 _STATIC = {"static": True}
 
 
+class Plane(NamedTuple):
+    """One more condition, `normal @ z = offset`, on the state at one more anchor."""
+
+    normal: State
+    offset: Float[Array, ""]
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Model:
@@ -31,6 +38,8 @@ class Model:
     layout: Layout = dataclasses.field(metadata=_STATIC)
     calculus: str = dataclasses.field(metadata=_STATIC)
     diagonal: bool = dataclasses.field(metadata=_STATIC)
+    plane: Plane | None = None  # which picks a point on a branch
+    earliest: Float[Array, ""] | None = None  # time that the drift is read at: see `singular`
 
     def state(self, z: State) -> PyTree:
         """Back to the user's terms."""
@@ -53,7 +62,9 @@ class Model:
         return y, (self.args.arrays, self.args.interleave(unknowns, own))
 
     def drift(self, t: Array, z: State, own: Own, calculus: str = "stratonovich") -> State:
-        layout, z = self.layout, self.confine(z)
+        layout = self.layout
+        z = self.confine(z)
+        t = t if self.earliest is None else jnp.where(t < self.earliest, self.earliest, t)
         inputs = self._inputs(z, own)
         rates = [
             layout.state.pack(self.callbacks.drift(t, *inputs)),
@@ -157,6 +168,10 @@ class Model:
 
     def boundary(self, zs: Float[Array, "anchors d"], own: Own, exact: bool = True) -> State:
         """The conditions. Beyond the bounds they go on linearly, unless they must be `exact`."""
+        if self.plane is not None:
+            miss = jnp.sum(self.plane.normal * zs[-1]) - self.plane.offset
+            others = dataclasses.replace(self, plane=None).boundary(zs[:-1], own, exact)
+            return jnp.concatenate([others, miss[None]])
         inside = self.confine(zs)
         if exact or self.bounds is None:
             return self._conditions(inside, own)

@@ -63,7 +63,7 @@ class Packing:
         shapes = [(*leading, *shape) for shape in self.shapes]
         return self.structure.unflatten(map(jax.ShapeDtypeStruct, shapes, types))
 
-    def unpack(self, vector: Float[Array, "... size"]) -> PyTree:
+    def unpack(self, vector: Float[Array | np.ndarray, "... size"]) -> PyTree:
         """Rebuild the tree, keeping any leading axes."""
         leaves, start = [], 0
         for shape, is_complex in zip(self.shapes, self.complex, strict=True):

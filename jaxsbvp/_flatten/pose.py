@@ -1,5 +1,6 @@
 """Check a problem with its guess and `args`, and flatten them."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -7,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._model.args import Args, Normal, PerPath, Unknown, leaves_of
+from .._model.args import Args, MarkedArgs, Normal, PerPath, Sweep, Unknown, all_leaves, leaves_of
 from .._model.grid import increases, locate
-from .._model.problem import Problem
+from .._model.problem import AtFold, Problem
+from .._model.solution import Solution
 from .._runtime.arrays import concrete, floats_to_arrays
 from .._runtime.control import namespace, to_numpy
+from .fold import Folded, with_null_vector
 from .guess import (
     TABLE_HINT,
     Start,
@@ -40,13 +43,24 @@ def require_problem(problem: Any) -> None:
         raise TypeError(f"Expected a Problem(drift, diffusion, boundary), but got {problem!r}.")
 
 
-def pose(problem: Problem, guess: Any, args: PyTree, ts: Array, *dtypes: Any) -> Posed:
-    """Lay out the problem after its guess. The precision is the widest of the inputs'."""
+def pose(
+    problem: Problem, guess: Any, args: PyTree, ts: Array, *dtypes: Any, swept: int | None = None
+) -> Posed:
+    """Lay out the problem after its guess. The precision is the widest of the inputs'.
+
+    `swept` is the place among the leaves of `args` of an `Unknown` whose condition comes later.
+    """
     require_problem(problem)
+    if leaves_of(args, Sweep):
+        raise TypeError("A Sweep in `args` is for `follow`. Here, pass a value in its place.")
     problem, args = floats_to_arrays((problem, args))
-    known, sources = Args(args), leaves_of(args, PerPath | Normal)
+    freed = [] if swept is None else [swept]
+    if isinstance(problem, AtFold):
+        freed = [_fold_parameter(problem, guess, args, swept), *freed]
+    known = MarkedArgs(args, freed[0]) if freed else Args(args)
+    sources = leaves_of(args, PerPath | Normal)
     guesses = [x.guess for x in leaves_of(args, Unknown)]
-    start = read_guess(guess, guesses, ts)
+    start = read_guess(guess, known, guesses, ts)
     dtype = jnp.finfo(jnp.result_type(ts.dtype, *dtypes, *start.typed)).dtype
     if dtype not in (jnp.float32, jnp.float64):
         raise ValueError(f"Shooting needs float32 or float64, but the inputs are {dtype}.")
@@ -56,7 +70,7 @@ def pose(problem: Problem, guess: Any, args: PyTree, ts: Array, *dtypes: Any) ->
     start = start._replace(states=as_vector_if_meant(problem, start.states, known, blanks, time))
     try:
         state = Packing.of(start.states, dtype, 2)
-        layout, callbacks = find_layout(problem, state, known, unknowns, own)
+        layout, callbacks = find_layout(problem, state, known, unknowns, own, len(freed))
     except (ValueError, TypeError) as error:
         if looks_like_a_table(start, len(ts)):
             error.add_note(TABLE_HINT)
@@ -70,16 +84,69 @@ def pose(problem: Problem, guess: Any, args: PyTree, ts: Array, *dtypes: Any) ->
     model = Model(
         callbacks, known, bounds, span, layout, problem.calculus, problem.noise == "diagonal"
     )
-    flat = _flat_guess(start, layout, len(ts), bounds)
-    return Posed(model, problem.boundary.points(), sources, guesses, flat, start.constant)
+    if isinstance(problem, AtFold):
+        model = Folded.of(model, tuple(flat_place(model, leaf) for leaf in freed))
+    times = problem.boundary.points()
+    flat = _whole_guess(start, model, times, sources, ts)
+    return Posed(model, times, sources, guesses, flat, start.constant)
 
 
 def guess_on(posed: Posed, guess: Any, ts: Array) -> Float[Array, "#paths points d"]:
     """The same guess on another grid."""
-    start, layout = read_guess(guess, posed.unknown_guesses, ts), posed.model.layout
-    if isinstance(start.states, tuple) and layout.state.structure.num_nodes == 1:
+    start = read_guess(guess, posed.model.args, posed.unknown_guesses, ts)
+    if isinstance(start.states, tuple) and posed.model.layout.state.structure.num_nodes == 1:
         start = start._replace(states=as_vector(start.states))
-    return _flat_guess(start, layout, len(ts), posed.model.bounds)
+    return _whole_guess(start, posed.model, posed.times, posed.sources, ts)
+
+
+def flat_place(model: Model, leaf: int) -> int:
+    """Where the `Unknown` that is that leaf of `args` lies in the flat state."""
+    unknowns = model.layout.unknowns
+    number = model.args.unknown_places.index(leaf)
+    if unknowns.shapes[number] != () or unknowns.complex[number]:
+        raise ValueError("The parameter of a fold must be a real scalar, such as Unknown(1.0).")
+    earlier = zip(unknowns.shapes[:number], unknowns.complex, strict=False)
+    return model.layout.state.size + sum(math.prod(shape) * (1 + c) for shape, c in earlier)
+
+
+def _fold_parameter(problem: AtFold, guess: Any, args: PyTree, swept: int | None) -> int:
+    """Its place among the leaves of `args`."""
+    leaves = all_leaves(args)
+    places = [i for i, x in enumerate(leaves) if isinstance(x, Unknown) and i != swept]
+    structure = Args(args).structure
+    if problem.parameter is not None:
+        named = problem.parameter(structure.unflatten(range(len(leaves))))
+        places = [i for i in places if i == named]
+    elif len(places) > 1 and isinstance(guess, Solution) and guess._args.structure == structure:
+        old = guess._args
+        marked = [i for i in places if isinstance(old, MarkedArgs) and i == old.parameter]
+        places = marked or [i for i in places if i not in old.unknown_places] or places
+    if not places:
+        raise ValueError(
+            "`at_fold` needs an Unknown in `args`: write Unknown(guess) for the parameter whose "
+            "value at the fold is sought."
+        )
+    if len(places) > 1:
+        raise ValueError(
+            "`args` holds several Unknowns, and each has folds of its own. Name the one you mean, "
+            'as in at_fold(problem, lambda args: args["load"]), or start from `branch.folds[k]`.'
+        )
+    return places[0]
+
+
+def _whole_guess(
+    start: Start, model: Model, times: Array | None, sources: list[PerPath | Normal], ts: Array
+) -> Array:
+    if not isinstance(model, Folded):
+        return _flat_guess(start, model.layout, len(ts), model.bounds)
+    flat = _flat_guess(start, model.original.layout, len(ts), model.original.bounds)
+    own = [
+        x.values[0] if isinstance(x, PerPath) else jnp.broadcast_to(x.mean, x.shape)
+        for x in sources
+    ]
+    own = [x.astype(like_own(s, flat.dtype).dtype) for x, s in zip(own, sources, strict=True)]
+    anchors = find_anchors(model, times, ts, len(ts) - 1)[0]
+    return with_null_vector(model, to_numpy(ts).astype(flat.dtype), anchors, own, flat)
 
 
 def like_own(source: PerPath | Normal, dtype: Any) -> jax.ShapeDtypeStruct:
@@ -149,4 +216,6 @@ def find_anchors(
         anchors, valid = xp.minimum(index, steps).astype(np.int32), valid & found.all()
     if model.layout.size > model.layout.state.size:  # integrals are read at the ends
         anchors = xp.concatenate([anchors, ends])
+    if model.plane is not None:  # a place for the anchor that it reads
+        anchors = xp.concatenate([anchors, ends[:1]])
     return anchors, valid

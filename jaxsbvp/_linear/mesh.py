@@ -102,7 +102,7 @@ class Stops(NamedTuple):
     """The slots that any path of a chunk needs."""
 
     slots: Int[Array, " slots"]  # in order, then padding
-    count: Int[Array, ""]
+    filled: Int[Array, ""]
 
 
 class Mesh(NamedTuple):
@@ -134,7 +134,7 @@ class Mesh(NamedTuple):
         """Combine `measure(slot)` over the stops. It must give zeros at any other slot."""
         if self.stops is None:
             return summarise_rows(len(self.nodes), measure, zero, at_once=True)
-        return summarise_rows(self.stops.count, lambda i: measure(self._stop(i)), zero, False)
+        return summarise_rows(self.stops.filled, lambda i: measure(self._stop(i)), zero, False)
 
     def tabulate(self, row: Callable[[Array], Array], blank: Array) -> Array:
         """An array that holds `row(slot)` at the stops."""
@@ -144,7 +144,7 @@ class Mesh(NamedTuple):
         def write(i: Array, table: Array) -> Array:
             return put(table, self._stop(i), row(self._stop(i)))
 
-        return fold(self.stops.count, write, blank)
+        return fold(self.stops.filled, write, blank)
 
     def side_by_side(
         self,
@@ -175,7 +175,7 @@ class Mesh(NamedTuple):
 
     @property
     def _legs(self) -> Array | int:
-        return len(self.nodes) - 1 if self.stops is None else self.stops.count - 1
+        return len(self.nodes) - 1 if self.stops is None else self.stops.filled - 1
 
     def _stop(self, i: Array) -> Array:
         return i if self.stops is None else at(self.stops.slots, i)
@@ -189,7 +189,7 @@ def make_mesh(slots: Slots, nodes: Bool[Array, "slots lanes"], active: Array) ->
 
     def collect(n: Array, carry: tuple[Stops, Array]) -> tuple[Stops, Array]:
         stops, sizes = carry
-        stops = Stops(put(stops.slots, stops.count, n), stops.count + at(needed, n))
+        stops = Stops(put(stops.slots, stops.filled, n), stops.filled + at(needed, n))
         return stops, sizes + at(nodes, n)
 
     no_stops = Stops(jnp.zeros(len(nodes), np.int32), jnp.int32(0))

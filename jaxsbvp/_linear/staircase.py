@@ -94,6 +94,16 @@ def solve_rows(table: Rows) -> Rows:
     return _eliminate(table, n, _one(table))[0][:, n:]
 
 
+def log_determinant(matrix: Rows) -> Lanes:
+    """Of its size, and `-inf` if it is singular."""
+    table = jnp.concatenate([matrix, jnp.zeros_like(matrix[:, :1])], axis=1)
+    log = _eliminate(table, len(table), _one(table))[1].log
+    # A pivot of zero leaves NaN in those after it.
+    return jnp.where(
+        jnp.isnan(log) & jnp.isfinite(blocks.total(blocks.total(matrix))), -jnp.inf, log
+    )
+
+
 def _one(like: Rows) -> Determinant:
     zero = jnp.zeros_like(like[0, 0])
     return Determinant(zero, zero + 1)
@@ -106,9 +116,7 @@ def _widened(rows: Rows, n: int) -> Rows:
 
 def _log_volume(rows: Rows) -> Lanes:
     """That the rows span. Added to the pivots so far, it no longer matters which they were."""
-    gram = blocks.total(rows[:, None] * rows[None], 2)
-    gram = jnp.concatenate([gram, jnp.zeros_like(gram[:, :1])], axis=1)
-    volume = _eliminate(gram, len(gram), _one(gram))[1].log / 2
+    volume = log_determinant(blocks.total(rows[:, None] * rows[None], 2)) / 2
     return jnp.where(jnp.isfinite(volume), volume, 0)
 
 

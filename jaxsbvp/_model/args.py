@@ -65,12 +65,40 @@ class Normal(eqx.Module):
         return np.broadcast_shapes(self.mean.shape, self.std.shape)
 
 
+class Sweep(eqx.Module):
+    """The one scalar leaf of `args` that `follow` varies.
+
+    It heads from `start` towards `stop`. The branch ends on passing `stop`, or on coming back past
+    `back`, which is `start` by default.
+    """
+
+    start: float = eqx.field(static=True)
+    stop: float = eqx.field(static=True)
+    back: float = eqx.field(static=True)
+
+    def __init__(self, start: Any, stop: Any, back: Any = None):
+        given = (start, stop, start if back is None else back)
+        known = [concrete(x) for x in given]
+        if not all(x is not None and x.ndim == 0 and x.dtype.kind in "iuf" for x in known):
+            raise TypeError(f"Sweep takes real numbers that are not traced, but got {given}.")
+        self.start, self.stop, self.back = (float(x) for x in given)
+        if not (np.isfinite(self.start) and (self.stop - self.start) * (self.stop - self.back) > 0):
+            raise ValueError(
+                "Sweep needs a finite `start`, another `stop`, and a `back` on the same side of "
+                f"`stop` as `start` is, but got {given}."
+            )
+
+
 def _is_blank(node: PyTree) -> bool:
     return isinstance(node, Unknown | PerPath | Normal)
 
 
 def leaves_of(args: PyTree, kind: Any) -> list[Any]:
-    return [x for x in jax.tree.leaves(args, is_leaf=_is_blank) if isinstance(x, kind)]
+    return [x for x in all_leaves(args) if isinstance(x, kind)]
+
+
+def all_leaves(args: PyTree) -> list[Any]:
+    return jax.tree.leaves(args, is_leaf=lambda x: _is_blank(x) or isinstance(x, Sweep))
 
 
 class Args(eqx.Module):
@@ -108,6 +136,22 @@ class Args(eqx.Module):
         return self.structure.unflatten([next(values) if x is None else x for x in known])
 
     @property
+    def unknown_places(self) -> list[int]:
+        """Among the leaves."""
+        pairs = enumerate(zip(self.others, self.arrays, strict=True))
+        return self.separate([i for i, (other, array) in pairs if other is array is None])[0]
+
+    @property
     def kind(self) -> str:
         root = self.structure.node_data()
         return "array" if root is None else root[0].__name__
+
+
+class MarkedArgs(Args):
+    """Those of a solution on a branch or at a fold, which know the parameter in question."""
+
+    parameter: int = eqx.field(static=True, default=0)  # its place among the leaves
+
+    def __init__(self, args: PyTree, parameter: int):
+        super().__init__(args)
+        self.parameter = parameter

@@ -180,6 +180,9 @@ class BrownianPath(eqx.Module):
         means and variances, which is what strong order 1 needs, but not their exact law.
         """
         key, factor, ts = as_key(key), whole_number("factor", factor), grid_of(self)
+        needed = 4 * factor * sum(x.nbytes for x in jax.tree.leaves(self))
+        remedy = "Use a smaller factor, or fewer paths at a time."
+        require_memory(needed, f"Cutting each step into {factor:,}", remedy)
         fractions = jnp.arange(factor, dtype=ts.dtype) / factor
         inner = ts[:-1, None] + jnp.diff(ts)[:, None] * fractions[None]
         fine_ts = jnp.append(inner, ts[-1])

@@ -63,6 +63,12 @@ class Problem(eqx.Module):
             raise ValueError(f'`noise` is "general" or "diagonal", not {self.noise!r}.')
 
 
+class AtFold(Problem):
+    """What `at_fold` returns."""
+
+    parameter: Callable[[PyTree], Any] | None = eqx.field(default=None, static=True, kw_only=True)
+
+
 class Guess(eqx.Module):
     """A guess from a table of values, joined by lines and held constant beyond it.
 

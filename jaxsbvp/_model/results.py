@@ -81,10 +81,11 @@ class Trouble(eqx.Module):
     has_switch: bool = eqx.field(static=True)
     has_bounds: bool = eqx.field(static=True)
     unknowns: int = eqx.field(static=True, default=0)  # components, which follow the state's
+    hidden: int = eqx.field(static=True, default=0)  # the last components, of a fold
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # That of an earlier release lacks the last field.
-        vars(self).update({"unknowns": 0} | state)
+        # That of an earlier release lacks the last two fields.
+        vars(self).update({"unknowns": 0, "hidden": 0} | state)
 
     @property
     def is_at_rest(self) -> bool:
@@ -101,7 +102,8 @@ def explain(code: int, trouble: Trouble | None, error: Any = None) -> str:
     if trouble is None or code in (SUCCESSFUL, INVALID_INPUT):
         return message(code)
     misses, notes = np.asarray(trouble.misses), [message(code)]
-    if trouble.unknowns and not np.isnan(misses).all() and trouble.is_at_rest:
+    has_iterate = not np.isnan(misses).all()
+    if trouble.unknowns and not trouble.hidden and has_iterate and trouble.is_at_rest:
         notes = [
             "The states have collapsed to an equilibrium, or to zero, which fits any value of an "
             "Unknown and so does not determine it. For a cycle, start from a rough loop about the "
@@ -113,6 +115,7 @@ def explain(code: int, trouble: Trouble | None, error: Any = None) -> str:
     else:
         kind, i = np.unravel_index(np.nanargmax(misses), misses.shape)
         other = "an Unknown" if i < trouble.states + trouble.unknowns else "an integral"
+        other = "the fold's null vector" if i >= misses.shape[1] - trouble.hidden else other
         name = f"component {i}" if i < trouble.states else other
         where = f"condition {i}" if kind else f"{name} near t = {float(trouble.times[i]):.6g}"
         if code == TOLERANCE_NOT_MET:

@@ -18,10 +18,10 @@ def with_members_alone(job: Refinement, first: Grid, end: State, may_grow: bool)
     solved = end.flat.code == SUCCESSFUL
     accurate = solved & (end.estimate.accepted | (end.estimate.errors <= job.tol))
     cut_short = ~solved & (end.flat.code != INVALID_INPUT) & (not had_every_chance(end))
-    found = {k: _trajectory(end, k) for k in np.flatnonzero(accurate)}
+    found = {k: _trajectory(end, k) for k in np.flatnonzero(accurate).tolist()}
     # The shared grid may be fine for the sake of a member that failed all the same.
     grids = [_trajectory(end, 0)[0]] if found else []
-    for k in np.flatnonzero(solved & ~accurate | cut_short):
+    for k in np.flatnonzero(solved & ~accurate | cut_short).tolist():
         alone = refine(_member(job, k, may_grow), _with_paths(first, 1))
         if alone.estimate.accepted:
             found[k] = _trajectory(alone, 0)

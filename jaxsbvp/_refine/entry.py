@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -28,6 +28,7 @@ from .._solving.draw import path_keys
 from .._solving.given import given_paths
 from .._solving.method import Method, Setup, default_stepper, on_grid
 from .._solving.paths import (
+    Flat,
     attach_derivative,
     require_room_for_grid,
     solve_flat,
@@ -38,8 +39,25 @@ from .._steppers.gauss import Gauss
 from .alone import with_members_alone
 from .grid import Grid, through
 from .loop import Refinement, State, capacity_for, refine
+from .singular import away_from_a_singular_start
 
 _NUMBERS = 2**24  # in a batch's trajectories, which bounds the default `max_points`
+
+
+class Request(NamedTuple):
+    """As the user gave them."""
+
+    tol: Any
+    key: Any
+    max_points: int | None
+
+
+class Prepared(NamedTuple):
+    posed: Posed
+    method: Method  # with its defaults
+    given: Paths
+    job: Refinement
+    grid: Grid  # to start from
 
 
 def solve_to_tolerance(
@@ -55,68 +73,89 @@ def solve_to_tolerance(
     key: Any,
     max_points: int | None,
 ) -> Solution:
-    ts, initial_value = grid_of(path), isinstance(problem.boundary, Initial)
+    ts = grid_of(path)
     posed = pose(problem, guess, args, ts, path.dW.dtype)
-    require_within(ts, posed.times)
-    noisy, dtype = posed.model.layout.noise_dim > 0, posed.guess.dtype
-    tol, chosen = _checked(tol, dtype), method.stepper is None
-    method = _with_defaults(method, posed, path, tol)
-
-    def set_up(posed: Posed, grid: Grid, guess: Array) -> Setup:
-        return on_grid(
-            posed._replace(guess=guess), grid.ts, grid.steps, method, initial_value, False
-        )
-
-    given = given_paths(on_grid(posed, ts, len(ts) - 1, method, initial_value), path)
-    count = len(given.increments.dW)
-    if len(posed.guess) not in (1, count):
-        raise ValueError(
-            f"The guess holds {len(posed.guess)} solutions, but there are {count} paths."
-        )
-    most = _most_steps(max_points, posed, len(ts), count, noisy, chosen)
-    if max_points is not None:
-        remedy = "Lower `max_points`, or solve fewer paths at a time."
-        require_room_for_grid(posed.model.layout, max_points, count, remedy)
-    keys = _bridge_keys(key, path) if noisy else None
-    frozen, first, own, tol = stop_gradient((posed, (ts, given.increments), given.own, tol))
-    staged = is_staging() or is_traced(
-        (frozen, first, own, tol, keys, method, stop_gradient(guess))
-    )
-    xp: Any = jnp if staged else np
-    first_ts, increments, tol = jax.tree.map(xp.asarray, (*first, tol))
-    grid = Grid(first_ts.astype(dtype), xp.int32(len(ts) - 1), increments)
-    times: Any = () if posed.times is None else frozen.times
-    grid = grid.widened(
-        most if staged else max(len(ts) - 1, capacity_for(len(ts) + len(times), most))
-    )
-    grid = through(grid, times, keys) if len(times) else grid
-
-    job = Refinement(
-        functools.partial(set_up, frozen),
-        lambda ts: stop_gradient(guess_on(frozen, guess, ts)),
-        functools.partial(solve_flat, chunk_size=chunk_size, mesh=mesh),
-        own,
-        keys,
-        tol,
-        most,
-        _most_steps(max_points, posed, len(ts), 1, noisy, chosen),
-        getattr(method.stepper, "_order", 2),
-    )
+    initial_value = isinstance(problem.boundary, Initial)
+    request = Request(tol, key, max_points)
+    posed, method, given, job, grid = prepare(posed, path, guess, method, initial_value, request)
+    job = job._replace(solve=functools.partial(solve_flat, chunk_size=chunk_size, mesh=mesh))
     end = refine(job, grid)
-    if not (staged or noisy) and count > 1:
+    staged = is_traced(end)
+    if not staged and job.keys is None and len(given.increments.dW) > 1:
         end = with_members_alone(job, grid, end, may_grow=max_points is None)
-    flat = _outcome(end, tol, noisy)
+    flat = outcome(end, job.tol)
     grid = end.grid
     if not staged:
-        flat, grid = _trimmed(flat, grid)
+        flat, grid = trimmed(flat, grid)
     grid = _following(grid, ts, given.increments)
-    setup, paths = set_up(posed, grid, flat.zs), Paths(grid.increments, given.own)
+    setup = _set_up(posed, method, initial_value, grid, flat.zs)
+    paths = Paths(grid.increments, given.own)
     single = path.dW.ndim == 2
     solution = to_solution(
         setup, given.own, attach_derivative(setup, paths, flat, chunk_size), single
     )
     increments = jax.device_put(jax.tree.map(lambda x: x[0] if single else x, grid.increments))
     return dataclasses.replace(solution, path=unchecked_path(solution.ts, *increments))
+
+
+def prepare(
+    posed: Posed,
+    path: BrownianPath,
+    guess: Any,
+    method: Method,
+    initial_value: bool,
+    request: Request,
+) -> Prepared:
+    ts = grid_of(path)
+    require_within(ts, posed.times)
+    noisy = posed.model.layout.noise_dim > 0
+    dtype = posed.guess.dtype
+    tol = _checked(request.tol, dtype)
+    chosen = method.stepper is None
+    method = _with_defaults(method, posed, path, tol)
+    given = given_paths(on_grid(posed, ts, len(ts) - 1, method, initial_value), path)
+    count = len(given.increments.dW)
+    if len(posed.guess) not in (1, count):
+        raise ValueError(
+            f"The guess holds {len(posed.guess)} solutions, but there are {count} paths."
+        )
+    most = _most_steps(request.max_points, posed, len(ts), count, noisy, chosen)
+    if request.max_points is not None:
+        remedy = "Lower `max_points`, or solve fewer paths at a time."
+        require_room_for_grid(posed.model.layout, request.max_points, count, remedy)
+    keys = _bridge_keys(request.key, path) if noisy else None
+    model, graded = away_from_a_singular_start(posed, given.own, stop_gradient(ts))
+    posed = posed._replace(model=model)
+
+    frozen, first, own, tol = stop_gradient((posed, (ts, given.increments), given.own, tol))
+    inputs = (frozen, first, own, tol, keys, method, stop_gradient(guess))
+    staged = is_staging() or is_traced(inputs)
+    xp: Any = jnp if staged else np
+    first_ts, increments, tol = jax.tree.map(xp.asarray, (*first, tol))
+    grid = Grid(first_ts.astype(dtype), xp.int32(len(ts) - 1), increments)
+    added: list[Any] = [x for x in (frozen.times, graded) if x is not None and len(x)]
+    points = len(ts) + sum(map(len, added))
+    grid = grid.widened(most if staged else max(len(ts) - 1, capacity_for(points, most)))
+    for times in added:
+        grid = through(grid, times, keys)
+
+    job = Refinement(
+        functools.partial(_set_up, frozen, method, initial_value),
+        lambda ts: stop_gradient(guess_on(frozen, guess, ts)),
+        solve_flat,
+        own,
+        keys,
+        tol,
+        most,
+        _most_steps(request.max_points, posed, len(ts), 1, noisy, chosen),
+        getattr(method.stepper, "_order", 2),
+    )
+    return Prepared(posed, method, given, job, grid)
+
+
+def _set_up(posed: Posed, method: Method, initial_value: bool, grid: Grid, guess: Array) -> Setup:
+    posed = posed._replace(guess=guess)
+    return on_grid(posed, grid.ts, grid.steps, method, initial_value, wary=False)
 
 
 def _checked(tol: Any, dtype: Any) -> Any:
@@ -168,7 +207,7 @@ def _bridge_keys(key: Any, path: BrownianPath) -> Any:
     return path_keys(key, jnp.arange(len(path.dW) if path.dW.ndim == 3 else 1))
 
 
-def _outcome(end: State, tol: Any, noisy: bool) -> Any:
+def outcome(end: State, tol: Any) -> Flat:
     """Fail the paths whose error is too large, and say where a lone path's comes from."""
     xp, flat, found = namespace(end.flat), end.flat, end.estimate
     # In a batch that falls short as a whole, the paths that are accurate are still answers.
@@ -190,7 +229,7 @@ def _outcome(end: State, tol: Any, noisy: bool) -> Any:
     )
 
 
-def _trimmed(flat: Any, grid: Grid) -> tuple[Any, Grid]:
+def trimmed(flat: Flat, grid: Grid) -> tuple[Flat, Grid]:
     steps = int(grid.steps)
     closest = flat.closest and flat.closest._replace(ys=flat.closest.ys[:, : steps + 1])
     flat = flat._replace(

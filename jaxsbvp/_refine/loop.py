@@ -39,6 +39,8 @@ class Refinement(NamedTuple):
     most_steps: int
     most_alone: int  # that one path would be allowed
     order: int
+    most_failures: int = len(_PATIENCE)
+    most_rounds: Any = _MOST_ROUNDS
 
 
 class State(NamedTuple):
@@ -160,8 +162,15 @@ def _judge(job: Refinement, old: State, this: Round) -> State:
 
     # With noise a round only halves, so every other failure counts.
     failures = old.failures + (failed & ((job.keys is None) | (old.rounds % 2 == 1)))
-    stuck = found.hopeless & ~coarse | (failures >= len(_PATIENCE)) | (old.rounds >= _MOST_ROUNDS)
+    stuck = (
+        found.hopeless & ~coarse
+        | (failures >= job.most_failures)
+        | (old.rounds + 1 >= job.most_rounds)
+    )
     stuck |= (failures >= 3) & (this.flat.code == SINGULAR).all()
+    # A guess that has twice collapsed to an equilibrium is no loop. A long search from it would
+    # only stray to some cycle that winds round several times.
+    stuck |= (failures >= 2) & xp.isinf(this.flat.stats["condition"]).all()
     room = (counts.sum() <= job.most_steps) & (counts.sum() > grid.steps)
     running = ~found.accepted & ~stuck & room & valid.any()
     newton_steps = old.newton_steps + this.flat.stats["num_steps"]

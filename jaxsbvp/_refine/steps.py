@@ -51,6 +51,20 @@ def stepped(
     return _each(step, count, (ts, hs), (ys, increments), own)
 
 
+def step_jacobians(
+    system: System, count: Array, ts: Array, hs: Array, ys: States, increments: Increment
+) -> Float[Array, "paths steps d d"]:
+    """Of such steps, for paths without parameters of their own."""
+
+    def jacobian(t: Array, h: Array, y: Array, increment: Increment, own: Own) -> Array:
+        def step(y: Array) -> Array:
+            return blocks.join(system.step(t, h, blocks.split(y), increment, own))
+
+        return jax.jacfwd(step)(y)
+
+    return _each(jacobian, count, (ts, hs), (ys, increments), [])
+
+
 class Probe(NamedTuple):
     stiffness: Float[Array, "paths steps"]  # the step times the fastest rate
     rounding: States  # what rounding the state does to the step, in units of rounding

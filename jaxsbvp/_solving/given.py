@@ -36,6 +36,21 @@ def as_path(problem: Problem, path: Any, args: PyTree, batch: bool = False) -> B
     return BrownianPath(ts, as_array(np.zeros((*counts[:1], len(ts) - 1, 0), ts.dtype)))
 
 
+def as_one_path(
+    caller: str, problem: Problem, path: Any, args: PyTree, tol: Any, max_points: Any
+) -> BrownianPath:
+    """With `tol`, an interval is a grid of one step."""
+    if tol is None and max_points is not None:
+        raise ValueError("`max_points` limits the refinement that `tol` asks for. Pass `tol` too.")
+    path = as_path(
+        problem, list(path) if tol is not None and isinstance(path, tuple) else path, args
+    )
+    if path.dW.ndim != 2:
+        other = "solve_batch, or " if caller == "solve" else ""
+        raise ValueError(f"`{caller}` takes one path, but got a batch. Use {other}paths[k].")
+    return path
+
+
 def solve_given(
     problem: Problem,
     path: BrownianPath,

@@ -70,6 +70,8 @@ class Setup(eqx.Module):
     levy: Any = eqx.field(static=True)
     stepper_name: str = eqx.field(static=True)
     inner_anchors: int = eqx.field(static=True)  # how many may lie between the ends
+    # Whether the guess may be enlarged: see `unknowns.resized`.
+    is_rough: bool = eqx.field(static=True, default=True)
 
     @property
     def model(self) -> Model:

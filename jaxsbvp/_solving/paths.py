@@ -144,12 +144,15 @@ def _shoot(inputs: tuple[Setup, Paths, Array], chunk_size: int | None, parallel:
     )
     stages = plan_stages(work)
     has_unknowns = setup.model.layout.unknowns.size > 0
-    guess = unknowns.resized(setup.system, paths.own, setup.guess) if has_unknowns else setup.guess
+    guess = setup.guess
+    if has_unknowns and setup.is_rough and not setup.model.layout.hidden:
+        guess = unknowns.resized(setup.system, paths.own, guess)
     results = shoot(task, setup.strategies, stages, Batch(paths, guess, valid))
     record = results.record
     _, zs, nodes, closest = results
 
     code = record.code
+    condition = record.condition
     if setup.model.has_switch:  # which hides from Newton what the conditions depend on
         code = xp.where((code == SINGULAR) & ~record.degenerate, NOT_CONVERGED, code)
     if setup.model.bounds is not None and not setup.model.layout.noise_dim:
@@ -161,12 +164,13 @@ def _shoot(inputs: tuple[Setup, Paths, Array], chunk_size: int | None, parallel:
     if has_unknowns:
         free = (code == SUCCESSFUL) & unknowns.undetermined(setup.system, paths.own, guess, zs)
         code = xp.where(free, SINGULAR, code)
+        condition = xp.where(free, np.inf, condition)
         zs = xp.where(free[:, None, None], np.nan, zs)
     stats = {
         "num_steps": record.steps,
         "num_segments": xp.maximum(nodes.sum(1, dtype=np.int32) - 1, 0),
         "residual": record.residual,
-        "condition": record.condition,
+        "condition": condition,
     }
     return Flat(zs, code, nodes, stats, closest, record.sensitivity)
 
@@ -229,6 +233,7 @@ def _to_solution(setup: Setup, own: list[Array], flat: Flat, single: bool) -> So
             has_switch=model.has_switch,
             has_bounds=model.bounds is not None,
             unknowns=layout.unknowns.size,
+            hidden=layout.hidden,
         )
     own_parts = to_numpy((flat[:4], own)) if xp is np else (flat[:4], own)
     (zs, code, nodes, stats), own = jax.tree.map(lambda x: x[0], own_parts) if single else own_parts

@@ -5,6 +5,8 @@ eigenfunction, and a period the rates of its cycle. The unknown's column of the 
 small as that is.
 """
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,7 +31,7 @@ def _sampled(system: System, zs: Trajectories) -> tuple[Array, Array, Array]:
     ts, steps, anchors = to_numpy((system.ts, system.steps, system.anchors))
     ts = xp.asarray(ts)
     zs = xp.asarray(zs)
-    points = (_SHARES * steps).astype(np.int32)
+    points = (_SHARES.astype(np.float32) * xp.asarray(steps, np.float32)).astype(np.int32)
     return (ts[points] + ts[points + 1]) / 2, zs[:, points], zs[:, anchors]
 
 
@@ -40,7 +42,7 @@ def resized(system: System, own: Own, guess: Trajectories) -> Trajectories:
     far. One that is too large does no harm.
     """
     first = [x[0] for x in own]
-    inputs = (system.equation, first, *_sampled(system, guess))
+    inputs = (cast(Model, system.equation), first, *_sampled(system, guess))
     factors = to_numpy(_enlargements(*inputs))
     if not is_traced(factors) and np.all(factors == 1):
         return guess
@@ -85,7 +87,7 @@ def undetermined(
     ts, samples, anchored = _sampled(system, zs)
     # A state that has shrunk to the rounding of its guess is zero.
     sizes = xp.maximum(xp.abs(samples).max(1), np.finfo(zs.dtype).eps * xp.abs(guess).max(1))
-    return to_numpy(_vanishes(system.equation, ts, own, samples, anchored, sizes))
+    return to_numpy(_vanishes(cast(Model, system.equation), ts, own, samples, anchored, sizes))
 
 
 @jit_with_functions
@@ -97,7 +99,7 @@ def _vanishes(
     directions = np.eye(layout.size, dtype=ts.dtype)[states : states + layout.unknowns.size]
     is_state = np.arange(layout.size) < states
     accuracy = min(float(np.finfo(ts.dtype).eps) ** 0.5, 1e-5)
-    push = np.cos(np.arange(layout.noise_dim, dtype=ts.dtype))
+    push = jnp.cos(np.arange(layout.noise_dim, dtype=ts.dtype))
 
     def one(own: Own, samples: Array, anchored: Array, sizes: Array) -> Array:
         def fields(t: Array, z: Array) -> Array:

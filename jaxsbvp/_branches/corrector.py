@@ -1,0 +1,217 @@
+"""From a prediction and a cut to a point on the branch, by the ordinary solver."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .._core.strategies.direct import Patient
+from .._core.system import Paths
+from .._flatten.pose import flat_place, pose
+from .._model.brownian import BrownianPath, grid_of, unchecked_path
+from .._model.grid import require_on_grid
+from .._model.problem import Problem
+from .._model.results import NOT_CONVERGED, SUCCESSFUL, TOLERANCE_NOT_MET
+from .._model.solution import Solution
+from .._refine.entry import Request, outcome, prepare, trimmed
+from .._refine.grid import Grid
+from .._refine.loop import Refinement, capacity_for, refine
+from .._runtime.chunks import padded
+from .._runtime.control import is_staging, is_traced, to_numpy
+from .._solving.given import given_paths
+from .._solving.method import Method, Setup, on_grid
+from .._solving.paths import Flat, solve_flat, to_solution
+from .point import Cut, Point, States, at_value, on_times
+from .step import Fixed, step, with_cut
+
+_MOST_TURN = 0.5  # of a wave in a step, in radians
+_MOST_NEWTON_STEPS = 12  # from a prediction. If it needs more, a shorter step is cheaper.
+
+
+class Corrector:
+    """The problem with the swept parameter as an `Unknown`, and so one condition short."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        path: BrownianPath,
+        guess: Any,
+        args: PyTree,
+        swept: int,
+        method: Method,
+        request: Request,
+    ):
+        ts = grid_of(path)
+        posed = pose(problem, guess, args, ts, path.dW.dtype, swept=swept)
+        if is_staging() or is_traced((posed, path, method, request)):
+            raise TypeError(
+                "`follow` chooses its steps in Python, so it cannot be traced. To compile or "
+                "differentiate a fold, solve at_fold(problem) from one of `branch.folds`."
+            )
+        if len(posed.guess) != 1:
+            raise ValueError("`follow` takes one guess. Pick one, as in solutions[0].")
+        self._job: Refinement | None = None
+        if request.tol is None:
+            if posed.times is not None:
+                require_on_grid(ts, posed.times)
+            given = given_paths(on_grid(posed, ts, len(ts) - 1, method, False), path)
+            grid = Grid(np.asarray(ts, posed.guess.dtype), np.int32(len(ts) - 1), given.increments)  # pyright: ignore
+        else:
+            posed, method, _, self._job, grid = prepare(posed, path, guess, method, False, request)
+        self._posed = posed
+        self._method = method
+        self._fixed: dict[int, Fixed] = {}
+        self._first_grid = to_numpy(grid)
+        self.parameter = flat_place(posed.model, swept)
+        self.dtype = posed.guess.dtype
+        self.guess = np.asarray(posed.guess[0])
+        self.is_noisy = posed.model.layout.noise_dim > 0
+        self.tol = None if self._job is None else float(self._job.tol)
+
+    def first(self, value: float) -> Point | Solution:
+        """From the user's guess, with all that `solve` would try. Or else the failure."""
+        grid = self._first_grid
+        cut = at_value(grid.ts[0], self.guess, self.parameter, value)
+
+        def guess_on(ts: Array) -> np.ndarray:
+            zs = self.guess[None] if self._job is None else np.asarray(self._job.guess(ts))
+            return np.where(cut.plane.normal == 1, cut.plane.offset, zs)
+
+        def set_up(grid: Grid, guess: Array) -> Setup:
+            return with_cut(self._set_up(grid, guess, cut), self._posed.times, grid, guess, cut)
+
+        # The compiled step is needed anyway, and mostly it is enough.
+        start = self._calm_grid(self._first_times) if self._may_regrid else _trimmed(grid)
+        is_plain = self._posed.model.layout.unknowns.size == 1
+        point = self._step(start, guess_on(start.ts)[0], cut, True) if is_plain else None
+        if isinstance(point, Point):
+            return point
+        if self._job is None:
+            setup = set_up(grid, guess_on(grid.ts))  # pyright: ignore[reportArgumentType]
+            flat = to_numpy(solve_flat(setup, Paths(grid.increments, [])))
+        else:
+            end = refine(self._job._replace(guess=guess_on, set_up=set_up), grid)  # pyright: ignore
+            flat, grid = trimmed(outcome(end, self._job.tol), end.grid)
+        point = self._step(grid, np.asarray(flat.zs[0]), cut, False)
+        if isinstance(point, Point):
+            return point._replace(flat=flat)
+        code = np.where(flat.code == SUCCESSFUL, point, flat.code)
+        return self._solution(grid, flat._replace(code=code))
+
+    def next(self, last: Point, predicted: States, cut: Cut, ts: np.ndarray) -> Point | int:
+        """From a prediction at the times `ts`, refined for `tol`. Or else a failure's code."""
+        return self._step(
+            self._calm_grid(ts) if self._may_regrid else last.grid, predicted, cut, True
+        )
+
+    def beside(self, known: Point, zs: States, cut: Cut) -> Point | None:
+        """On the grid of a known point, which is near enough to share its error."""
+        point = self._step(known.grid, zs, cut, False)
+        if not isinstance(point, Point):
+            return None
+        error = {name: x for name, x in known.flat.stats.items() if name == "error"}
+        return point._replace(flat=point.flat._replace(stats=point.flat.stats | error))
+
+    def halved(self, point: Point, cut: Cut) -> Point | None:
+        """The same point with each step cut in two, if the grid is ours to change."""
+        assert self._job is not None
+        ts = np.sort(np.r_[point.ts, (point.ts[1:] + point.ts[:-1]) / 2])
+        if not self._may_regrid or len(ts) > self._job.most_steps:
+            return None
+        finer = point._replace(grid=self._calm_grid(ts))
+        return self.beside(finer, on_times(ts, point.ts, point.zs), cut)
+
+    def starting_times(self, last: Point, afresh: bool) -> np.ndarray:
+        """For the next point's refinement. It ends by halving each step, so that is undone first.
+
+        To start `afresh` is to drop more, since a layer that has moved on leaves points behind.
+        """
+        if not self._may_regrid:
+            return last.ts
+        kept = np.isin(last.ts, self._first_times)
+        kept[:: 8 if afresh else 2] = True
+        # A solution may be exact on any grid, as zero is, while its disturbances are waves.
+        is_wavy = last.turns > _MOST_TURN / (4 if afresh else 1)
+        kept[:-1] |= is_wavy
+        return last.ts[kept]
+
+    @property
+    def _may_regrid(self) -> bool:
+        return self._job is not None and not self.is_noisy
+
+    @functools.cached_property
+    def _first_times(self) -> np.ndarray:
+        """The user's, with those that the conditions and a singular start need."""
+        return _trimmed(self._first_grid).ts  # pyright: ignore[reportReturnType]
+
+    def solution(self, point: Point) -> Solution:
+        return self._solution(point.grid, point.flat._replace(closest=None))
+
+    def _solution(self, grid: Grid, flat: Flat) -> Solution:
+        solution = to_solution(self._set_up(grid, flat.zs), [], flat, True)
+        if self._job is None:
+            return solution
+        increments = jax.device_put(jax.tree.map(lambda x: x[0], grid.increments))
+        return dataclasses.replace(solution, path=unchecked_path(solution.ts, *increments))
+
+    def _calm_grid(self, ts: np.ndarray) -> Grid:
+        nothing = jax.tree.map(lambda x: x[:, :1], self._first_grid.increments)
+        increments = jax.tree.map(lambda x: padded(x, len(ts) - 1, axis=1), nothing)
+        return Grid(ts, np.int32(len(ts) - 1), increments)  # pyright: ignore[reportArgumentType]
+
+    def _set_up(self, grid: Grid, guess: Array, cut: Cut | None = None) -> Setup:
+        model = dataclasses.replace(self._posed.model, plane=cut and cut.plane)
+        posed = self._posed._replace(model=model, guess=guess)
+        return on_grid(posed, grid.ts, grid.steps, self._method, False, wary=self._job is None)
+
+    def _fixed_for(self, grid: Grid, guess: Array, cut: Cut) -> Fixed:
+        if len(grid.ts) not in self._fixed:
+            setup = self._set_up(grid, guess, cut)
+            # The further strategies search widely, which is just how a branch is lost.
+            direct = setup.strategies[:2] if self._method.segmentation.adaptive else (Patient(),)
+            most = np.minimum(setup.max_steps, _MOST_NEWTON_STEPS)
+            setup = dataclasses.replace(setup, strategies=direct, max_steps=most, is_rough=False)
+            tol, keys = (None, None) if self._job is None else (self._job.tol, self._job.keys)
+            self._fixed[len(grid.ts)] = jax.device_put(Fixed(setup, self._posed.times, tol, keys))
+        return self._fixed[len(grid.ts)]
+
+    def _step(self, grid: Grid, guess: States, cut: Cut, may_refine: bool) -> Point | int:
+        steps = int(grid.steps)
+        job = self._job
+        if job is None:
+            capacities = [steps]
+        else:  # the larger ones compile only if they are needed
+            sizes = (capacity_for(steps * factor, job.most_steps) for factor in (1, 8, 64, 512))
+            capacities = sorted(
+                {x for x in sizes if x >= steps * (1 + may_refine)} or {max(steps, 512)}
+            )
+        code = NOT_CONVERGED
+        for capacity in capacities:
+            wide = grid.widened(capacity)
+            zs = padded(guess[None], capacity + 1, "edge", axis=1)
+            inputs = (self._fixed_for(wide, zs, cut), wide, zs, cut, np.bool_(may_refine))
+            flat, wide, linearised = to_numpy(step(2 if job is None else job.order, *inputs))
+            code = int(flat.code[0])
+            if code == SUCCESSFUL:
+                flat, wide = trimmed(flat, wide)
+                solutions = linearised.solutions[: len(wide.ts)]
+                turns = _turns(linearised.slopes[: wide.steps]) if self._may_regrid else np.zeros(0)
+                determinant = (float(linearised.log_determinant), float(linearised.sign))
+                return Point(wide, flat, solutions[..., 0], *determinant, solutions[..., 1], turns)
+            if code != TOLERANCE_NOT_MET:
+                break
+        return code
+
+
+def _trimmed(grid: Grid) -> Grid:
+    increments = jax.tree.map(lambda x: x[:, : grid.steps], grid.increments)
+    return Grid(grid.ts[: grid.steps + 1], grid.steps, increments)
+
+
+def _turns(slopes: np.ndarray) -> np.ndarray:
+    """The largest angle by which each step turns a disturbance that it does not wipe out."""
+    values = np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))
+    return np.where(np.abs(values) > 1e-3, np.abs(np.angle(values)), 0).max(1)

@@ -1,0 +1,200 @@
+"""A search for the solutions of one problem, from many starts in a batch.
+
+Random starts find the solutions with wide basins. The others are mostly made of the same parts,
+such as layers and spikes, in other places. So later starts are bred from the solutions so far: cut
+and joined, stretched in time, mirrored or disturbed. It ends when they have long found nothing new.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.random as jr
+import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
+
+from .._core.segmentation import AbstractSegmentation
+from .._core.strategies.base import DENSE
+from .._core.strategies.search import Leap
+from .._core.system import Paths
+from .._core.tolerance import Newton
+from .._flatten.pose import pose
+from .._model.boundary import Initial
+from .._model.brownian import BrownianPath, as_key, grid_of
+from .._model.problem import Problem
+from .._model.results import SUCCESSFUL
+from .._model.solution import Solution
+from .._refine.entry import Request, prepare
+from .._runtime.arrays import whole_number
+from .._runtime.control import is_staging, is_traced, to_numpy
+from .._runtime.progress import progress_bar
+from .._runtime.settings import with_own_settings
+from .._solve import solve
+from .._solving.given import as_one_path, given_paths
+from .._solving.method import Method, Setup, on_grid, set_up
+from .._solving.paths import solve_flat, to_solution
+from .._steppers.base import AbstractStepper
+from .starts import Starts, are_same
+
+_BATCH = 128  # starts
+_FEWEST_IDLE = 6  # batches without news, before the search ends
+_MOST_BATCHES = 200
+_SEARCH_STEPS = 64  # of the grid that a search with `tol` uses, at the least
+_NEWTON_STEPS = 25  # from one start. A fresh one is a better use of more.
+
+
+@with_own_settings
+def solve_all(
+    problem: Problem,
+    path: BrownianPath | ArrayLike | tuple[ArrayLike, ArrayLike],
+    guess: Any,
+    args: PyTree = None,
+    *,
+    key: PRNGKeyArray,
+    tol: float | None = None,
+    max_solutions: int = 64,
+    progress: bool | None = None,
+    max_points: int | None = None,
+    stepper: AbstractStepper | None = None,
+    segmentation: AbstractSegmentation | None = None,
+    newton: Newton | None = None,
+) -> list[Solution]:
+    """The distinct solutions that a search can find. There may be more.
+
+    The one that `solve` finds from the guess comes first, and the others by their distance from
+    the guess. Without `tol`, a coarse grid may have solutions that the equation lacks. It runs in
+    Python, so not under `jit`. The arguments not listed here are those of `solve`.
+
+    Args:
+        key: A JAX random key, for the starts, and with `tol` for the Brownian bridges.
+        max_solutions: The search ends when it has so many.
+        progress: Whether to show a bar. The default is yes in terminals and notebooks.
+    """
+    path = as_one_path("solve_all", problem, path, args, tol, max_points)
+    key = as_key(key, single=True)
+    most = whole_number("max_solutions", max_solutions)
+    if is_staging() or is_traced((path, guess, args, key)):
+        raise TypeError("`solve_all` returns a list of any length, so it cannot be traced.")
+    options = {"stepper": stepper, "segmentation": segmentation, "newton": newton}
+
+    def finish(guess: Any, path: Any) -> Solution:
+        wanted = {"tol": tol, "key": key, "max_points": max_points}
+        return solve(problem, path, guess, args, throw=False, **wanted, **options)
+
+    first = finish(guess, path)
+    is_noisy = problem.diffusion is not None
+    if tol is not None and is_noisy and first.path is not None:
+        # Each solution would refine the path in its own way, and they must all share one.
+        path, tol, max_points = first.path, None, None
+    found = _Distinct(tol)
+    if first.success:
+        found.add(first)
+    if isinstance(problem.boundary, Initial) and not callable(problem.boundary.state):
+        return found.solutions
+
+    method = Method.of(**options)
+    setup, paths = _for_the_search(problem, path, guess, args, method, tol, first)
+    seen = Starts(setup, np.random.default_rng(np.asarray(jr.key_data(key)).ravel().tolist()))
+    batch = jax.tree.map(lambda x: np.broadcast_to(x, (_BATCH, *x.shape[1:])), paths)
+    last_news = 0
+    with progress_bar(progress, None, "start") as bar:
+        for number in range(1, _MOST_BATCHES + 1):
+            if len(found.solutions) >= most or number > 2 * last_news + _FEWEST_IDLE:
+                break
+            flat = to_numpy(solve_flat(dataclasses.replace(setup, guess=seen.draw(_BATCH)), batch))
+            for k in np.flatnonzero(flat.code == SUCCESSFUL):
+                if len(found.solutions) >= most or not seen.is_new(flat.zs[k]):
+                    continue
+                one = jax.tree.map(lambda x, k=k: x[k : k + 1], flat)
+                solution = to_solution(setup, [], one, True)
+                solution = solution if tol is None else finish(solution, solution.ts)
+                is_news = bool(solution.success) and found.add(solution)
+                seen.remember(flat.zs[k], breed=bool(solution.success))
+                last_news = number if is_news else last_news
+            bar.set_postfix(found=len(found.solutions), refresh=False)
+            bar.update(_BATCH)
+
+    origin = to_numpy(setup.model.layout.unpack(np.asarray(setup.guess[0]))[0])
+    ts = np.asarray(setup.system.ts)
+
+    def distance(solution: Solution) -> float:
+        return (
+            -1.0 if solution is first else float(np.linalg.norm(_on(ts, solution) - _table(origin)))
+        )
+
+    return sorted(found.solutions, key=distance)
+
+
+def _for_the_search(
+    problem: Problem,
+    path: BrownianPath,
+    guess: Any,
+    args: PyTree,
+    method: Method,
+    tol: float | None,
+    first: Solution,
+) -> tuple[Setup, Paths]:
+    ts = grid_of(path)
+    if tol is None:
+        setup = set_up(problem, ts, guess, args, method, path.dW.dtype)
+        paths = given_paths(setup, path)
+    else:
+        # An even grid, with what the first solution needed besides, such as a layer at an end.
+        ends = np.asarray(ts)[[0, -1]]
+        even = np.linspace(ends[0], ends[1], _SEARCH_STEPS + 1, dtype=ts.dtype)
+        own = np.asarray(first.ts)[::4] if first.success else ends
+        is_finer = np.append(np.diff(own) < np.ptp(ends) / _SEARCH_STEPS / 2, False)
+        path = as_one_path(
+            "solve_all",
+            problem,
+            np.unique([*even, *own[is_finer], *np.asarray(ts)]),
+            args,
+            tol,
+            None,
+        )
+        posed = pose(problem, guess, args, grid_of(path))
+        posed, method, _, job, grid = prepare(
+            posed, path, guess, method, False, Request(tol, None, None)
+        )
+        ts = grid.ts[: grid.steps + 1]
+        setup = on_grid(posed._replace(guess=job.guess(ts)), ts, grid.steps, method, False)
+        paths = Paths(jax.tree.map(lambda x: x[:, : grid.steps], grid.increments), [])
+    # Long steps that need not be monotone roam further than careful ones, which stall.
+    strategy = Leap(DENSE, 1 / 4, _NEWTON_STEPS, wary=tol is None)
+    return dataclasses.replace(setup, strategies=(strategy,)), to_numpy(paths)
+
+
+def _table(ys: PyTree) -> np.ndarray:
+    return np.concatenate([np.reshape(y, (len(y), -1)) for y in jax.tree.leaves(ys)], axis=1)
+
+
+def _on(ts: np.ndarray, solution: Solution) -> np.ndarray:
+    """By lines between its own times, which compiles nothing."""
+    own = np.asarray(solution.ts)
+    return np.stack([np.interp(ts, own, column) for column in _table(solution.ys).T], axis=1)
+
+
+class _Distinct:
+    """Finished solutions. They are compared at the times that they share, and by their unknowns."""
+
+    def __init__(self, tol: float | None):
+        self.solutions: list[Solution] = []
+        self._tol = tol or 0.0
+
+    def add(self, new: Solution) -> bool:
+        if any(self._are_same(new, old) for old in self.solutions):
+            return False
+        self.solutions.append(new)
+        return True
+
+    def _are_same(self, a: Solution, b: Solution) -> bool:
+        places = np.intersect1d(a.ts, b.ts, return_indices=True)[1:]
+        whole = []
+        for solution in (a, b):
+            unknowns = [
+                np.broadcast_to(x, (len(solution.ts), *x.shape)) for x in solution._unknowns
+            ]
+            whole.append(_table((solution.ys, unknowns)))
+        sizes = np.maximum(*(np.abs(x).max(0) for x in whole))
+        first, second = (x[own] for x, own in zip(whole, places, strict=True))
+        return are_same(first, second, sizes, self._tol)

@@ -1,0 +1,89 @@
+"""Starts for the search of `solve_all`: random ones, and those bred from solutions."""
+
+import numpy as np
+from jaxtyping import Float
+
+from .._solving.method import Setup
+from .point import States, on_times
+
+_RANDOM_SHARE = 0.25  # of the starts, once there are solutions to breed from
+_MOST_WAVES = 16  # in a random start
+_DECADES = (-1.0, 1.5)  # of a random start's size, about that of the guess and the solutions
+
+
+def are_same(a: States, b: States, sizes: Float[np.ndarray, " d"], tol: float = 0.0) -> bool:
+    """Beyond what the solver's own errors could make of one solution."""
+    eps = float(np.finfo(a.dtype).eps)
+    # A component that is zero has the rounding of the others, and a solution that is zero has none.
+    floor = max(eps**0.6 * sizes.max(), eps**1.25)
+    return bool(np.all(np.abs(a - b).max(0) <= max(100 * tol, eps**0.33) * sizes + floor))
+
+
+class Starts:
+    def __init__(self, setup: Setup, rng: np.random.Generator):
+        self._rng = rng
+        self._guess = np.asarray(setup.guess[0])
+        self._layout = setup.model.layout
+        self._bounds = setup.model.bounds
+        ts = np.asarray(setup.system.ts, float)
+        self._shares = (ts - ts[0]) / (ts[-1] - ts[0])
+        self._seen: list[States] = []
+        self._parents: list[States] = []
+
+    def is_new(self, zs: States) -> bool:
+        peak = np.abs(zs).max(0)
+        return not any(are_same(zs, x, np.maximum(peak, np.abs(x).max(0))) for x in self._seen)
+
+    def remember(self, zs: States, breed: bool) -> None:
+        self._seen.append(zs)
+        self._parents += [zs] * breed
+
+    def draw(self, count: int) -> Float[np.ndarray, "count points d"]:
+        sizes = self._sizes()
+        starts = np.array([self._one(sizes) for _ in range(count)])
+        first = self._layout.state.size
+        unknowns = slice(first, first + self._layout.unknowns.size)
+        starts[:, :, unknowns] = starts[:, :1, unknowns]
+        if self._bounds is not None:
+            starts = np.clip(starts, *np.asarray(self._bounds))
+        return starts.astype(self._guess.dtype)
+
+    def _sizes(self) -> Float[np.ndarray, " d"]:
+        peaks = np.abs([self._guess, *self._parents]).max(1)
+        sizes = np.maximum(np.median(peaks, axis=0), peaks.max(0) / 4)
+        return np.where(sizes > np.finfo(self._guess.dtype).eps ** 0.5, sizes, 1)
+
+    def _one(self, sizes: np.ndarray) -> States:
+        rng = self._rng
+        if not self._parents or rng.random() < _RANDOM_SHARE:
+            sizes = sizes if rng.random() < 0.7 else np.ones_like(sizes)
+            centre = self._guess if rng.random() < 0.7 else 0 * self._guess
+            return centre + 10 ** rng.uniform(*_DECADES) * sizes * self._waves()
+        parent = self._parent()
+        kind = rng.integers(4)
+        if kind == 0:  # the beginning of one, and the end of another
+            cut = self._shares[:, None] < rng.random()
+            return np.where(cut, parent, self._parent())
+        if kind == 1:  # a piece of another, from elsewhere, in place of a piece of its own
+            begin, end = np.sort(rng.random(2))
+            shift = rng.uniform(-begin, 1 - end)
+            piece = on_times(self._shares + shift, self._shares, self._parent())
+            return np.where(((self._shares > begin) & (self._shares < end))[:, None], piece, parent)
+        if kind == 2:  # with a piece repeated or left out, and squeezed to fit
+            extra = rng.uniform(-0.3, 0.4)
+            stretched = self._shares * (1 + extra)
+            times = np.where(stretched < rng.uniform(0.2, 0.9), stretched, stretched - extra)
+            return on_times(times, self._shares, parent)
+        factor = rng.choice([1, 1, -1, rng.uniform(0, 3)])
+        return factor * parent + 10 ** rng.uniform(-1, 0) * sizes * self._waves()
+
+    def _parent(self) -> States:
+        parent = self._parents[self._rng.integers(len(self._parents))]
+        return parent[::-1] if self._rng.random() < 0.15 else parent
+
+    def _waves(self) -> States:
+        """A smooth random function for each component, of size about 1."""
+        count = int(_MOST_WAVES ** self._rng.random())
+        angles = np.pi * self._shares[:, None] * np.arange(count + 1)
+        basis = np.c_[np.cos(angles[:, :-1]), np.sin(angles[:, 1:])]
+        return basis @ self._rng.normal(size=(2 * count, self._guess.shape[1])) / np.sqrt(count)
