@@ -299,7 +299,7 @@ def fit(fit: Fit, *, component: int = 0, ax: Axes | None = None) -> Axes:
     if is_gaussian:
         return _finish(ax, "", "value")
     for_data.set_ylabel("data (dots)")
-    return _finish(ax, "t", "observe(y)")
+    return _finish(ax, "t", "observe(y)", margin=0.15)
 
 
 def _strip_below(ax: Axes) -> Axes:
@@ -325,10 +325,13 @@ def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(figsize=(6.4, 3.8), layout="constrained")[1] if ax is None else ax
 
 
-def _finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
+def _finish(ax: Axes, xlabel: str, ylabel: str, margin: float = 0.0) -> Axes:
+    """Matplotlib keeps a legend off lines, but not off bands. So then it goes beside the axes."""
     ax.set(xlabel=xlabel, ylabel=ylabel)
-    if ax.get_legend_handles_labels()[0]:  # above the axes, where it can cover no data
-        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
+    if ax.collections:
+        ax.legend(loc="upper left", bbox_to_anchor=(1 + margin, 1), frameon=False)
+    elif ax.get_legend_handles_labels()[0]:
+        ax.legend()
     return ax
 
 
