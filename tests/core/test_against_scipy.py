@@ -102,14 +102,13 @@ def _line(t0, left, slope, t):
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")  # SciPy's trial steps overflow
 def test_solves_what_scipy_solves_and_then_with_noise(name, e):
     force, _, ends, _ = PROBLEMS[name]
-    solution, path, _ = solve(name, e, 0.0)
+    solution, path, line = solve(name, e, 0.0)
     ts, ys = np.asarray(path.ts), np.asarray(solution.ys)
-    # SciPy starts from our answer, since there may be several. It moves off one that is wrong.
     reference = collocate(
         lambda t, y: np.array([y[1], force(np, t, y[0], y[1], e)]),
         lambda a, b: np.array([a[0], b[0]]) - ends(e),
         ts,
-        ys.T,
+        line,
         tol=1e-6,
     )
     close(ys[:, 0], reference[:, 0], 1e-3)

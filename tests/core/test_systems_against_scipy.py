@@ -64,12 +64,11 @@ def test_solves_from_a_constant_and_then_with_noise(case):
     )
     path = sbvp.BrownianPath.sample(KEY, sbvp.grid(0, case.end, 2048), 1)
     ys = np.asarray(sbvp.solve(problem, path, case.guess, 0.0).ys)
-    # SciPy starts from our answer, since there may be several. It moves off one that is wrong.
     reference = collocate(
         lambda t, y: np.array(case.rates(np, t, y)),
         lambda a, b: np.array(case.conditions(a, b)),
         np.asarray(path.ts),
-        ys.T,
+        np.tile(np.array(case.guess, float)[:, None], len(path.ts)),
         tol=1e-6,
     )
     close(ys[:, 0], reference[:, 0], 1e-4 * np.abs(reference[:, 0]).max())

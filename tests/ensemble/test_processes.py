@@ -92,6 +92,31 @@ def test_two_hosts_resume_to_the_one_host_result(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_host_whose_peer_is_lost_saves_and_exits(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    file = tmp_path / "lost.npz"
+    cluster = command(
+        tmp_path, file.name, "--coordinator", address, "--num-processes", 2, paths=10**9
+    )
+    hosts = [start_python("-m", "jaxsbvp", *cluster, "--process-id", i) for i in range(2)]
+    try:
+        deadline = time.monotonic() + 300
+        while not file.exists() and hosts[0].poll() is None and time.monotonic() < deadline:
+            time.sleep(0.01)
+        first = sbvp.Ensemble.load(file).count
+        time.sleep(0.7)  # less than the time between saves
+        hosts[1].kill()
+        hosts[0].communicate(timeout=60)  # JAX itself would wait for 100 s or more
+    finally:
+        for host in hosts:
+            host.kill()
+            host.communicate()
+    assert hosts[0].returncode == 2 and sbvp.Ensemble.load(file).count > first
+
+
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     process = start_python("-m", "jaxsbvp", *command(tmp_path, "killed.npz", paths=10**8))
     deadline = time.monotonic() + 300

@@ -21,11 +21,16 @@ def test_the_readme_is_a_whole_program(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_readme_recovers_its_end_value(tmp_path):
+def test_the_whole_readme_runs(tmp_path):
     program = "\n".join(python_blocks(ROOT / "README.md"))
-    last_line = finish(start_python("-c", program, cwd=tmp_path)).splitlines()[-1]
-    end, stderr = map(float, last_line.split("+-"))
+    out = finish(start_python("-W", "error::RuntimeWarning", "-c", program, cwd=tmp_path))
+    assert "converged, reliable" in out and "folds at 3.5138307" in out
+    end, stderr = map(float, re.search(r"end +(\S+) +(\S+)", out).groups())
     assert abs(end - 0.5) < SIGMAS * stderr < 0.1
+
+
+def test_the_citation_has_the_packages_version():
+    assert f"\nversion: {sbvp.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 def test_the_reference_lists_every_public_name():
@@ -58,5 +63,9 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
     target = tmp_path / "site"
     finish(start_python("-m", "pip", "install", "--no-deps", "--target", target, ROOT))
     assert (target / "jaxsbvp/py.typed").exists()
+    command = start_python(
+        target / "bin/jaxsbvp", "--version", cwd=tmp_path, PYTHONPATH=str(target)
+    )
+    assert finish(command).strip() == sbvp.__version__
     program = python_blocks(ROOT / "README.md")[0] + "\nprint(sbvp.__file__)"
     assert str(target) in finish(start_python("-c", program, cwd=tmp_path, PYTHONPATH=str(target)))

@@ -49,7 +49,7 @@ def test_the_true_error_is_within_tol_on_and_between_the_points(case):
         solution = sbvp.solve(case.problem(), case.span, case.line(), tol=tol)
         times = np.resize(between(solution.ts), 8192)  # one size, compiled once
         ys = jax.tree.map(np.asarray, solution).evaluate(times)
-        assert case.error(times, np.asarray(ys)) <= 10 * tol
+        assert case.error(times, np.asarray(ys)) <= tol
         assert solution.stats["error"] <= tol
 
 
@@ -67,8 +67,8 @@ def test_a_jump_and_a_kink_are_found_even_where_no_stage_looks(at):
     for tol in (1e-4, 1e-10):
         solution = sbvp.solve(problem, (0, 1), [0, 0], at, tol=tol)
         t = np.asarray(solution.ts)
-        close(np.asarray(solution.ys)[:, 0], np.where(t < at, t, 3 * at - 2 * t), 10 * tol * at)
-        close(np.asarray(solution.ys)[:, 1], ((t - at) * abs(t - at) + at**2) / 2, 2.5 * tol)
+        exact = np.c_[np.where(t < at, t, 3 * at - 2 * t), ((t - at) * abs(t - at) + at**2) / 2]
+        close((np.asarray(solution.ys) - exact) / np.abs(exact).max(0), 0, tol)
 
 
 def pulse_rates(t, y, where):
@@ -89,7 +89,7 @@ def test_a_pulse_between_the_stages_is_found(noise):
             solution = sbvp.solve(problem, path, 0.0, where, tol=tol, key=BRIDGES)
             exact = 1.5 if centre in (0, 1) else 2
             exact += noise * np.sum(np.asarray(solution.path.dW)) if noise else 0
-            close(np.asarray(solution.ys)[-1], exact, 2 * tol * (3 if noise else 10))
+            close(np.asarray(solution.ys)[-1], exact, 2 * tol * (3 if noise else 1))
 
 
 @pytest.mark.parametrize("start", [0.0, 1e-6])

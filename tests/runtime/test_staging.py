@@ -1,7 +1,5 @@
 """What is compiled, and when: never a stale answer, and no wait that is not needed."""
 
-import re
-
 import hypothesis
 import hypothesis.strategies as st
 import jax
@@ -12,7 +10,9 @@ from helpers import KEY, close, compilations, run, sample
 
 import jaxsbvp as sbvp
 from jaxsbvp._linear.blocks import solve_dense
+from jaxsbvp._runtime.capture import capture
 from jaxsbvp._runtime.chunks import lanes_last, paths_first
+from jaxsbvp._runtime.program import inner_jaxprs
 from jaxsbvp._runtime.tuning.scalars import entrywise
 from jaxsbvp._runtime.tuning.settle import settled
 from jaxsbvp._runtime.tuning.sharing import sharing
@@ -98,11 +98,27 @@ PIECES = [
     lambda y: y[0] * (0.7 * y) + jnp.exp(y[1]) * (y[2] * (0.7 * y)),
     lambda y: jax.nn.relu(y) + (y * 1j).imag,
     lambda y: jnp.einsum("ij,kj->ik", jnp.stack([y, 0 * y + 1]), MATRIX)[0] / 9,
+    lambda y: y * jax.lax.stop_gradient(y).at[1].apply(jnp.square),
+    lambda y: y.at[jnp.array([0, 2])].multiply(y[1], unique_indices=True),
+    lambda y: y.at[1:].max(y[:2]),
+    lambda y: y * jnp.dot(y > 0, y < 0.5),
+    lambda y: y / 0.37 + jnp.cos(y) / 3,
+    lambda y: y * (np.array([[2, 0, 1]]) @ jnp.floor(y).astype(int)),
+    lambda y: jnp.sort(y) * jnp.prod(y),
+    lambda y: jnp.take(y, jnp.array([5, -1, 1]), mode="wrap"),
+    lambda y: jax.lax.cond(y[0] > 0, jnp.sin, lambda y: y * y, y),
+    lambda y: jax.nn.softmax(y) + jnp.logaddexp(y, y[::-1]),
+    lambda y: jnp.convolve(y, y, "same") + jnp.diff(y, append=y[0]),
 ]
 
 
-@pytest.mark.parametrize("rewrite", [entrywise, sharing])
-@hypothesis.given(st.lists(st.sampled_from(PIECES), min_size=1, max_size=3))
+def captured(fn):
+    return capture(fn, jax.ShapeDtypeStruct((3,), float), guard=0)
+
+
+@pytest.mark.parametrize("rewrite", [entrywise, sharing, captured])
+@hypothesis.settings(max_examples=60)
+@hypothesis.given(st.lists(st.sampled_from(PIECES), min_size=1, max_size=4))
 def test_rewritten_arithmetic_computes_the_same(rewrite, pieces):
     def fn(y):
         for piece in pieces:
@@ -110,7 +126,7 @@ def test_rewritten_arithmetic_computes_the_same(rewrite, pieces):
         return y
 
     y = jnp.array([0.3, -1.2, 0.7])
-    close(jax.jvp(rewrite(fn), (y,), (y**2,)), jax.jvp(fn, (y,), (y**2,)), 1e-13)
+    close(jax.jvp(rewrite(fn), (y,), (y**2,)), jax.jvp(fn, (y,), (y**2,)), 1e-13, 1e-13)
 
 
 def test_settling_changes_no_value_and_no_derivative():
@@ -169,14 +185,20 @@ def test_a_staged_batch_is_the_one_solved_from_python():
     assert np.array_equal(staged.stats["num_steps"], eager.stats["num_steps"])
 
 
-def test_on_a_gpu_the_loops_over_steps_and_segments_have_fixed_bounds():
+def longest_loop(jaxpr):
+    """Of those with a fixed length, outside the retries."""
+    lengths = [0]
+    for eqn in jaxpr.eqns:
+        if "retry" not in str(eqn.source_info.name_stack):
+            lengths += [eqn.params.get("length", 0), *map(longest_loop, inner_jaxprs(eqn.params))]
+    return max(lengths)
+
+
+@pytest.mark.gpu_widths
+def test_on_a_gpu_no_loop_of_the_first_try_or_its_gradient_walks_the_grid():
     example = sbvp.examples.benchmark()
-    solve = jax.jit(lambda path: run(example, path, throw=False).ys)
-    module = jax.export.export(solve, platforms=["cuda"])(example.sample(KEY, 64)).mlir_module()
-    conditions = re.findall(r"\bcond \{(.*?)stablehlo.return", module, re.DOTALL)
-    fixed = (
-        r"(\s*%\w+ = stablehlo.constant.*)?\s*%\w+ = stablehlo.compare +LT, %iterArg\w*, %c.*\s*"
-    )
-    traced = [x for x in conditions if not re.fullmatch(fixed, x)]
-    # The rounds of strategies, Newton's method and its polish.
-    assert len(conditions) > 20 and len(traced) == 3
+    gradient = jax.jit(jax.grad(lambda paths: jnp.sum(run(example, paths).ys)))
+    paths = example.sample(KEY, 4096, 8)
+    assert 0 < longest_loop(jax.make_jaxpr(gradient)(paths).jaxpr) <= 16
+    module = gradient.trace(paths).lower(lowering_platforms=("cuda",)).as_text()
+    assert "callback" not in module

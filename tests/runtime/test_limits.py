@@ -1,0 +1,57 @@
+"""A request that cannot fit is refused at once, and warnings point at the user's line."""
+
+import sys
+
+import pytest
+from helpers import KEY, ROOT, finish, start_python
+
+import jaxsbvp as sbvp
+
+PROGRAM = """
+import resource
+resource.setrlimit(resource.RLIMIT_AS, (6 * 2**30, 6 * 2**30))
+import jax, jaxsbvp as sbvp
+
+key, ts = jax.random.key(0), sbvp.grid(0, 1, 1000)
+def walk(size=1.0):
+    return sbvp.Problem(lambda t, x, _: -x, lambda t, x, _: size, sbvp.Initial(0.0))
+calm = sbvp.Problem(lambda t, x, _: -x, None, sbvp.Initial(1.0))
+data = sbvp.Observations([1.0], [0.5], sigma=0.1)
+loss = sbvp.MomentLoss([1.0], [[0.1], [0.2], [0.4]])
+for request in [
+    lambda: sbvp.grid(0, 1, 10**10),
+    lambda: sbvp.solve(calm, (0, 1), 1.0, tol=1e-4, max_points=10**10),
+    lambda: sbvp.BrownianPath.sample(jax.random.split(key, 10**6), ts, 1),
+    lambda: sbvp.BrownianPath.sample(key, ts, 1).refine(key, 10**7),
+    lambda: sbvp.solve_batch(calm, ts, 1.0, sbvp.PerPath(jax.numpy.zeros(10**6))),
+    lambda: sbvp.simulate(walk(), key, ts, 0.0, num_paths=2**31, chunk_size=2**31),
+    lambda: sbvp.simulate(walk(), key, ts, 0.0, num_paths=10**7, keep=True),
+    lambda: sbvp.condition(walk(), data, key, ts, 0.0, num_paths=2**31),
+    lambda: sbvp.calibrate(walk, 1.0, data, key, ts, 0.0, num_paths=2**31),
+    lambda: sbvp.calibrate(walk, 1.0, loss, key, ts, 0.0, num_paths=2**31),
+]:
+    try:
+        request()
+    except ValueError as error:
+        print(error)
+print(sbvp.simulate(walk(), key, ts, 0.0, num_paths=1000, observe=lambda s: s.ys[-1]).count)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="others do not enforce the cap")
+def test_absurd_sizes_are_refused_under_a_cap_on_memory():
+    *refusals, count = finish(start_python("-c", PROGRAM), timeout=120).splitlines()
+    assert len(refusals) == 10 and count == "1000"
+    assert all("of memory" in line for line in refusals), refusals
+
+
+def test_every_warning_is_ours_and_points_at_the_caller():
+    sources = [x for x in (ROOT / "jaxsbvp").rglob("*.py") if "warnings.warn(" in x.read_text()]
+    assert [x.name for x in sources] == ["warn.py"]
+    problem = sbvp.Problem(lambda t, x, _: -x, lambda t, x, _: 1.0, sbvp.Initial(0.0))
+    with pytest.warns(sbvp.SolverWarning, match="not finite") as caught:
+        sbvp.simulate(
+            problem, KEY, sbvp.grid(0, 1, 4), 0.0, num_paths=4, observe=lambda s: 1 / s.ys
+        )
+    assert caught[0].filename == __file__ and issubclass(sbvp.SolverWarning, RuntimeWarning)
