@@ -6,6 +6,8 @@ nav:
   - problems.md
   - accuracy.md
   - recipes.md
+  - fitting.md
+  - branches.md
   - method.md
   - steppers.md
   - gradients.md
@@ -16,6 +18,7 @@ nav:
   - performance.md
   - paper.md
   - api.md
+  - checkpoints.md
   - code.md
 validation:
   anchors: warn
