@@ -164,11 +164,11 @@ def main():
         (own, _, (params, stderr)), (other, _, (expected, _)) = cold(name), cold(name, 1)
         apart = max(abs(params[k] - expected[k]) / stderr[k] for k in params)
         timing.row(name, f"{own:.1f}", f"{other:.1f}", f"{own / other:.1f}", f"{apart:.2f}")
-    warm_gradient()
     timing.table("first fit", "seconds", "peak MB")
     for name in ALONE:
         seconds, megabytes, _ = cold(name)
         timing.row(name, f"{seconds:.1f}", f"{megabytes:.0f}")
+    warm_gradient()  # last, since a child inherits its parent's peak of memory
 
 
 if __name__ == "__main__":

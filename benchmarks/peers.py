@@ -106,7 +106,7 @@ def plain_jax(workload, ts, chunk=None):
             lambda c: (c[1] > LAST_STEP) & (c[2] < 30), iterate, (guess, jnp.inf, 0)
         )[0]
 
-    run = _shooting(workload, ts, integrate, find_root)
+    run = _shooting(workload, ts, integrate, find_root, chunk)
     folded = jax.jit(lambda dW: run(dW, workload.lam))  # its parameter is a constant too
     return lambda dW, lam: folded(dW)
 

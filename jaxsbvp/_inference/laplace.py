@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
-from .._runtime.kernel import fused
+from .._runtime.kernel import fused, with_fused_gradient
 from . import reference
 from .record import Record, Stretch
 from .reference import Descent, Path, gauss_newton, log_likelihood_at, plain
@@ -83,10 +83,13 @@ def _gaussian_mode(wrap: reference.Wrap, record: Record, stretch: Stretch, guess
     return Mode(path, value, jnp.zeros_like(value), jnp.ones_like(value), evaluated)
 
 
+def _gaussian_value(wrap: reference.Wrap, inputs: tuple[Record, Stretch]) -> Array:
+    return _gaussian_mode(wrap, *inputs, reference.starts(*inputs)).log_likelihood
+
+
 def differentiable_value(record: Record, stretch: Stretch, warm: Path | None = None) -> Array:
     if record.is_gaussian:
-        guess = reference.starts(record, stretch)
-        return _gaussian_mode(plain, record, stretch, guess).log_likelihood
+        return with_fused_gradient(_gaussian_value, (record, stretch))
     mode = find_mode(*jax.lax.stop_gradient((record, stretch, warm)))
     found = jnp.isfinite(mode.log_likelihood)
     # In reverse, the NaN of a stretch that failed would be summed into the others' gradient.

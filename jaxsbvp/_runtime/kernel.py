@@ -16,7 +16,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .control import is_traced, on_host
 from .program import ELEMENTWISE, inner_jaxprs
@@ -127,6 +127,60 @@ def _batched_leaves(tree: Any) -> list[bool]:
 
     look(jax.tree.leaves(tree))
     return flags
+
+
+def with_fused_gradient(fn: Callable[[Callable, PyTree], Array], inputs: PyTree) -> Array:
+    """The scalar `fn(wrap, inputs)`, with what it gives to `wrap` fused in its gradient too.
+
+    JAX cannot transpose a fused call, so each gets a rule that fuses its own transpose. That serves
+    one derivative in reverse, from which the forward one follows. Higher ones go unfused.
+    """
+
+    @eqx.filter_custom_jvp
+    def value(inputs: PyTree) -> Array:
+        return fn(fused, inputs)
+
+    @value.def_jvp
+    @with_own_settings
+    def _(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+        varies = jax.tree.map(lambda x: x is not None, tangents[0], is_leaf=lambda x: x is None)
+        result, gradient = both(*eqx.partition(primals[0], varies, is_leaf=lambda x: x is None))
+        pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[0]), strict=True)
+        return result, sum((jnp.sum(a * b).real for a, b in pairs), jnp.zeros_like(result))
+
+    def differentiate(wrap: Callable, varied: PyTree, fixed: PyTree) -> tuple[Array, PyTree]:
+        return jax.value_and_grad(lambda varied: fn(wrap, eqx.combine(varied, fixed)))(varied)
+
+    @eqx.filter_custom_jvp
+    def both(varied: PyTree, fixed: PyTree) -> tuple[Array, PyTree]:
+        return differentiate(_fused_in_reverse, varied, fixed)
+
+    @both.def_jvp
+    @with_own_settings
+    def _(primals: PyTree, tangents: PyTree) -> PyTree:
+        return eqx.filter_jvp(functools.partial(differentiate, lambda fn: fn), primals, tangents)
+
+    return value(inputs)
+
+
+def _fused_in_reverse(fn: Callable) -> Callable:
+    @eqx.filter_custom_vjp
+    def call(args: PyTree) -> PyTree:
+        return fused(fn)(*args)
+
+    @call.def_fwd
+    def _(perturbed: PyTree, args: PyTree) -> tuple[PyTree, None]:
+        return fused(fn)(*args), None
+
+    @call.def_bwd
+    def _(residuals: None, bars: PyTree, perturbed: PyTree, args: PyTree) -> PyTree:
+        def pull(varied: PyTree, fixed: PyTree, bars: PyTree) -> PyTree:
+            out, back = jax.vjp(lambda varied: fn(*eqx.combine(varied, fixed)), varied)
+            return back(eqx.combine(bars, jax.tree.map(jnp.zeros_like, out)))[0]
+
+        return fused(pull)(*eqx.partition(args, perturbed), bars)
+
+    return lambda *args: call(args)
 
 
 def kernel(fn: Function) -> Function:
