@@ -97,7 +97,8 @@ def _run(options: argparse.Namespace) -> int:
         )
     elif options.distributed:
         jax.distributed.initialize(*address, coordinator_bind_address=options.coordinator)
-    model, key = _load(options.model, options.steps, options.tol), jax.random.key(options.seed)
+    model = _load(options.model, options.steps, options.tol)
+    key = jax.random.key(options.seed)
     if options.tol is not None:
         return _estimate(model, key, options)
     ensemble = sbvp.simulate(

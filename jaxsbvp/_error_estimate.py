@@ -52,10 +52,8 @@ def error_estimate(
     Returns:
         The largest norm over time, for each path.
     """
-    path, method = (
-        as_path(problem, path, args, batch=True),
-        Method.of(stepper, segmentation, newton),
-    )
+    path = as_path(problem, path, args, batch=True)
+    method = Method.of(stepper, segmentation, newton)
     keep = _every_other(grid_of(path), problem.boundary.points())
     fine = solve_given(problem, path, guess, args, method)
     coarse = solve_given(problem, restrict(path, keep), fine, args, method)

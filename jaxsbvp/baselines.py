@@ -72,8 +72,11 @@ def finite_difference(
     Returns:
         `x` and its first `n - 1` derivatives on the grid.
     """
-    ts, dW = _grid(path), np.asarray(path.dW)
-    n, steps, h = len(coefficients), len(ts) - 1, np.diff(ts)
+    ts = _grid(path)
+    dW = np.asarray(path.dW)
+    n = len(coefficients)
+    steps = len(ts) - 1
+    h = np.diff(ts)
     if dW.shape[-1] != 1 or np.shape(weights) != (n, len(times)) or np.shape(target) != (n,):
         raise ValueError(f"Give one noise, weights of shape ({n}, {len(times)}) and {n} targets.")
 
@@ -82,12 +85,14 @@ def finite_difference(
 
     companion = np.tile(np.eye(n, k=1), (steps, 1, 1))
     companion[:, -1] = -np.stack([on_grid(a) for a in coefficients], axis=1)
-    matrix, j = np.zeros((steps + 1, n, steps + 1, n)), np.arange(steps)
+    matrix = np.zeros((steps + 1, n, steps + 1, n))
+    j = np.arange(steps)
     matrix[j, :, j + 1] = np.eye(n)
     matrix[j, :, j] = -np.eye(n) - h[:, None, None] * companion
     np.add.at(matrix[-1, :, :, 0].T, _indices(ts, times), np.transpose(weights))
     rhs = np.zeros((*dW.shape[:-2], steps + 1, n))
-    rhs[..., :-1, -1], rhs[..., -1, :] = dW[..., 0] + h * on_grid(forcing), target
+    rhs[..., :-1, -1] = dW[..., 0] + h * on_grid(forcing)
+    rhs[..., -1, :] = target
     size = (steps + 1) * n
     return np.linalg.solve(matrix.reshape(size, size), rhs.reshape(-1, size).T).T.reshape(rhs.shape)
 
@@ -101,8 +106,12 @@ def haar_collocation(
     expanded in Haar wavelets, and meets the equation at the middle of each step, with `W` linear
     there. The grid needs a power of two of steps. `guess` only gives the state's shape.
     """
-    ts, d, boundary = _grid(path), np.size(guess), problem.boundary
-    steps, h, middles = len(ts) - 1, np.diff(ts)[:, None], (ts[1:] + ts[:-1]) / 2
+    ts = _grid(path)
+    d = np.size(guess)
+    boundary = problem.boundary
+    steps = len(ts) - 1
+    h = np.diff(ts)[:, None]
+    middles = (ts[1:] + ts[:-1]) / 2
     if steps & (steps - 1):
         raise ValueError(f"Haar collocation needs a power of two of steps, but got {steps}.")
     if np.ndim(guess) != 1 or (problem.calculus, problem.noise) != ("stratonovich", "general"):
@@ -120,7 +129,8 @@ def haar_collocation(
         return h * problem.drift(t, y, args) + noise
 
     def residual(unknowns: Array, dW: Array) -> tuple[Array, Array]:
-        start, rises = unknowns[None, :d], h * (haar @ unknowns[d:].reshape(steps, d))
+        start = unknowns[None, :d]
+        rises = h * (haar @ unknowns[d:].reshape(steps, d))
         ys = jnp.concatenate([start, start + jnp.cumsum(rises, axis=0)])
         centres = (ys[1:] + ys[:-1]) / 2
         density = jax.vmap(lambda t, y: boundary.density(t, y, args))(middles, centres)

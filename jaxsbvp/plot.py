@@ -39,7 +39,8 @@ def solution(
     """
     if solution.nodes.ndim != 1:
         raise ValueError("Got a batch. Plot one path, solutions[k], or use plot.ensemble.")
-    ts, nodes = np.asarray(solution.ts), np.asarray(solution.nodes)
+    ts = np.asarray(solution.ts)
+    nodes = np.asarray(solution.nodes)
     values = _select(solution.ys if solution.success else solution.last, component, len(ts))
     label, style = (
         (label, "-") if solution.success else (f"{label} (failed: closest iterate)", "--")
@@ -94,7 +95,8 @@ def ensemble(
         kept = solved(ensemble)
         mean, spread = (values := rows(kept)).mean(0), values.std(0)
     else:
-        kept, mean = ensemble.values, _select(ensemble.mean, component, len(ts))
+        kept = ensemble.values
+        mean = _select(ensemble.mean, component, len(ts))
         spread = np.sqrt(_select(ensemble.variance, component, len(ts)))
     few = solved(paths) if isinstance(paths, Solution) else jax.tree.map(lambda x: x[:paths], kept)
 
@@ -117,7 +119,8 @@ def _draw_quantiles(ax: Axes, ts: Any, probabilities: Any, rows: Any, color: Any
     """Bands between the outer ones, working inwards, and a line for one that is left."""
     order = list(np.argsort(probabilities))
     while len(order) > 1:
-        low, high = order.pop(0), order.pop()
+        low = order.pop(0)
+        high = order.pop()
         label = f"{100 * probabilities[low]:g}% to {100 * probabilities[high]:g}%"
         _band(ax, ts, rows[low], rows[high], color, label)
     for k in order:
@@ -134,7 +137,8 @@ def summary(result: Ensemble, *, ax: Axes | None = None) -> Axes:
     def flat(tree: Any, *leading: int) -> np.ndarray:
         return np.concatenate([np.real(x).reshape(*leading, -1) for x in jax.tree.leaves(tree)], -1)
 
-    ax, mean = _axes(ax), flat(result.mean)
+    ax = _axes(ax)
+    mean = flat(result.mean)
     places = np.arange(len(mean))
     ax.errorbar(places, mean, 2 * np.sqrt(flat(result.variance)), fmt="o", label="mean ± 2 s.d.")
     if result.probabilities is not None:
@@ -168,15 +172,18 @@ def posterior(
         paths: How many paths to draw.
         ax: Where to draw.
     """
-    data, solutions = posterior.observations, posterior.solutions
+    data = posterior.observations
+    solutions = posterior.solutions
     if not solutions.success.any():
         raise ValueError("plot.posterior needs a solved path.")
     column = 0 if component is None else component if data.observe is None else None
     if component is None:
         component = 0 if data.observe is None else jax.vmap(data.observe)
-    ts, weights = np.asarray(solutions.ts), np.exp(np.asarray(posterior.log_weights, float))
+    ts = np.asarray(solutions.ts)
+    weights = np.exp(np.asarray(posterior.log_weights, float))
     kept = np.flatnonzero(weights > 0)
-    ys, weights = jax.tree.map(lambda y: y[kept], solutions.ys), weights[kept] / weights.sum()
+    ys = jax.tree.map(lambda y: y[kept], solutions.ys)
+    weights = weights[kept] / weights.sum()
     by_time = jax.tree.map(
         lambda y: np.reshape(y, (-1, *y.shape[2:])),
         jax.vmap(component)(ys) if callable(component) else ys,
@@ -246,7 +253,8 @@ def convergence(
     step_sizes: Any, errors: Any, *, label: str = "error", ax: Axes | None = None
 ) -> Axes:
     """Errors against step sizes on log axes, with the slope fitted by least squares."""
-    hs, errors = np.asarray(step_sizes, float), np.asarray(errors, float)
+    hs = np.asarray(step_sizes, float)
+    errors = np.asarray(errors, float)
     if hs.shape != errors.shape or hs.size < 2 or not np.all((hs > 0) & (errors > 0)):
         raise ValueError("Give at least two positive step sizes, and a positive error for each.")
     slope, intercept = np.polyfit(np.log(hs), np.log(errors), 1)
@@ -311,7 +319,9 @@ def _strip_below(ax: Axes) -> Axes:
 
 
 def _losses(fit: Fit, ax: Axes | None) -> Axes:
-    ax, steps, failed = _axes(ax), np.arange(len(fit.losses)), fit.failed > 0
+    ax = _axes(ax)
+    steps = np.arange(len(fit.losses))
+    failed = fit.failed > 0
     ax.plot(steps, fit.losses, label="loss")
     if failed.any():
         ax.plot(steps[failed], fit.losses[failed], "x", color="C3", label="some paths failed")

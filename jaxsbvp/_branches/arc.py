@@ -65,7 +65,8 @@ class Arc:
         """Where the determinant vanishes. Nothing can be solved there, so it is interpolated."""
         gap = min(0.1, crossing_distance(self._chord.dtype) / self._length)
         self._known[0.0] = self._solve(0.0)
-        lower, upper = 0.0, 1.0
+        lower = 0.0
+        upper = 1.0
         # Bisection keeps the bracket, and with it the prediction's error, below the distance to
         # the other branch. The secant's trials would come too near too soon.
         while upper - lower > 2 * gap:
@@ -141,7 +142,8 @@ class Arc:
         shares = sorted(self._known)
         place = int(np.clip(np.searchsorted(shares, share), 1, len(shares) - 1))
         lower, upper = shares[place - 1 : place + 1]
-        a, b = self._known[lower], self._known[upper]
+        a = self._known[lower]
+        b = self._known[upper]
         width = upper - lower
         x = (share - lower) / width
         rise = b.zs - a.zs

@@ -175,17 +175,21 @@ def collect(course: Course, walker: Walker, start: Point, points: Iterator[Found
                 bar.set_postfix(value=f"{new.point.zs[0, parameter]:.6g}", refresh=False)
                 bar.update()
                 if new.kind in ("range", "closed"):
-                    end, message = new.kind, ""
+                    end = new.kind
+                    message = ""
                     break
                 if course.until is not None and course.until(course.corrector.solution(new.point)):
-                    end, message = "until", ""
+                    end = "until"
+                    message = ""
                     break
                 if steps >= course.max_steps:
                     break
         except Stuck as reason:
-            end, message = "failed", str(reason)
+            end = "failed"
+            message = str(reason)
         except KeyboardInterrupt:
-            end, message = "failed", "Interrupted."
+            end = "failed"
+            message = "Interrupted."
     if end == "failed":
         value = found[-1].point.zs[0, parameter]
         warn(f"The branch was followed only as far as {value:.6g}. {message}")

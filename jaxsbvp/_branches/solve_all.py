@@ -85,7 +85,9 @@ def solve_all(
     is_noisy = problem.diffusion is not None
     if tol is not None and is_noisy and first.path is not None:
         # Each solution would refine the path in its own way, and they must all share one.
-        path, tol, max_points = first.path, None, None
+        path = first.path
+        tol = None
+        max_points = None
     found = _Distinct(tol)
     if first.success:
         found.add(first)

@@ -167,7 +167,8 @@ class Walker:
         """Of the tangent. It is infinite if the step may have passed over something."""
         metric = self.metric
         in_last, in_new = shared(last, new)
-        before, after = last.tangent[in_last], new.tangent[in_new]
+        before = last.tangent[in_last]
+        after = new.tangent[in_new]
         moved = chord(last, new)
         miss = metric.norm(moved - self._length * before / metric.norm(last.tangent))
         # Each point has its own error, which no shorter step would remove.
@@ -220,7 +221,8 @@ class Walker:
             finer = self._corrector.halved(new, metric.cut(new.ts, new.tangent, new.zs))
             if finer is None or tol is None:
                 break
-            new, coarse = finer, crossing
+            new = finer
+            coarse = crossing
             crossing = Arc(self._corrector, metric, last, new).crossing()
             values = [x.zs[0, self._parameter] for x in (coarse, crossing)]
             if abs(values[1] - values[0]) <= tol * max(

@@ -227,7 +227,9 @@ def _step(
         more = surface.value(further) - local.value
         if not more > gain:
             break
-        point, gain, length = further, more, 2 * length
+        point = further
+        gain = more
+        length = 2 * length
     return point, gain, min(max(radius, 3 * length), 2.0)
 
 

@@ -47,7 +47,8 @@ class OptaxDescent:
             optimizer = optimizer.gradient_transformation()
         if not isinstance(optimizer, optax.GradientTransformation):
             raise TypeError("`optimizer` must be an Optax optimiser, such as optax.adam(0.01).")
-        self._optimizer, self._params = optimizer, params
+        self._optimizer = optimizer
+        self._params = params
         if "lookahead" in getattr(optimizer.init, "__qualname__", ""):
             self._params = optax.LookaheadParams.init_synced(params)
         self._state = firm(jax.tree.map(jnp.asarray, optimizer.init(self._params)))
@@ -60,7 +61,8 @@ class OptaxDescent:
         return False
 
     def _calls_the_loss(self, params: PyTree) -> bool:
-        calls, value = [], jnp.zeros((), ravel_pytree(params)[0].real.dtype)
+        calls = []
+        value = jnp.zeros((), ravel_pytree(params)[0].real.dtype)
 
         def value_fn(params: PyTree) -> Array:
             calls.append(None)
@@ -108,7 +110,8 @@ class OptaxDescent:
             np.asarray(here.value, dtype),
             here.gradient,
         )
-        token, table = next(_tokens), _Table()
+        token = next(_tokens)
+        table = _Table()
         _tables[token] = table
         try:
             while True:
@@ -200,7 +203,8 @@ class QuasiNewton:
     def __init__(self, params: PyTree):
         self.point = self.estimate = params
         self._state = self._blank = firm(_LBFGS.init(params))
-        self._units, self._restarted = jax.tree.map(np.ones_like, params), False
+        self._units = jax.tree.map(np.ones_like, params)
+        self._restarted = False
 
     def restart(self) -> bool:
         """Once, go on in units of the parameters' own sizes.
@@ -211,7 +215,8 @@ class QuasiNewton:
             return False
         sizes = jax.tree.map(lambda x: np.abs(x).astype(x.dtype), to_numpy(self.point))
         self._units = jax.tree.map(lambda x: np.asarray(x + (x == 0)), sizes)
-        self._state, self._restarted = self._blank, True
+        self._state = self._blank
+        self._restarted = True
         return True
 
     def step(self, here: Evaluation, evaluate: Evaluate) -> None:
@@ -222,7 +227,10 @@ class QuasiNewton:
             direction, self._state = _direction(self._blank, *inputs)
             slope = -_inner(here.gradient, direction)
         # Bisection for the weak Wolfe conditions, which keep the curvature positive.
-        low, high, length, best = 0.0, np.inf, 1.0, None
+        low = 0.0
+        high = np.inf
+        length = 1.0
+        best = None
         rounding = 8 * np.finfo(ravel_pytree(direction)[0].dtype).eps * abs(here.value)
         for _ in range(40):
             if not -slope * length > rounding:
@@ -235,7 +243,8 @@ class QuasiNewton:
             if not (usable and there.value <= here.value + 1e-4 * length * slope):
                 high = length
             else:
-                best, low = trial, length
+                best = trial
+                low = length
                 if onward >= 0.9 * slope or high < 2 * low:
                     break
             length = 4 * length if high == np.inf else (low + high) / 2 if low else high / 4

@@ -159,8 +159,11 @@ def _end(surface: _Profiled, maximum: Maximum, k: int, wanted: float) -> Vector 
     others = basis @ frame[:, 1:] * (np.arange(len(centre)) != k)[:, None]
     target = abs(wanted)
 
-    inner, inner_root, inner_point = 0.0, 0.0, centre
-    outer, outer_root = np.inf, np.inf
+    inner = 0.0
+    inner_root = 0.0
+    inner_point = centre
+    outer = np.inf
+    outer_root = np.inf
     trial = target / 2
     point = centre
     for _ in range(40):
@@ -173,11 +176,14 @@ def _end(surface: _Profiled, maximum: Maximum, k: int, wanted: float) -> Vector 
         if root < target:
             direction = (summit.point - inner_point) / (trial - inner)
             slope = (root - inner_root) / (trial - inner)
-            inner, inner_root, inner_point = trial, root, summit.point
+            inner = trial
+            inner_root = root
+            inner_point = summit.point
             others = summit.basis if summit.converged else others
             trial += min((target - root) / max(slope, 1e-9), 2 * trial)
         else:
-            outer, outer_root = trial, root
+            outer = trial
+            outer_root = root
         if outer < np.inf:
             share = (target - inner_root) / (outer_root - inner_root) or 0.5
             trial = inner + np.clip(share, 0.02, 0.98) * (outer - inner)

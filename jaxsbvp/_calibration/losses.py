@@ -29,7 +29,9 @@ class DataLoss(eqx.Module):
     def __init__(
         self, times: Times, data: ArrayLike, observe: Callable[[PyTree], ArrayLike] | None = None
     ):
-        self.times, self.data, self.observe = as_times(times, least=1), as_float(data), observe
+        self.times = as_times(times, least=1)
+        self.data = as_float(data)
+        self.observe = observe
         if (
             self.data.ndim < 2
             or self.data.shape[1] != len(self.times)
@@ -98,8 +100,10 @@ class MomentLoss(DataLoss):
 
     def _residuals(self, solutions: Solution) -> tuple[Array, Array]:
         """The weighted differences, and a row per trajectory of how it perturbs them."""
-        (data, seen), simulated = self._observed(), self._simulated(solutions)
-        (target, data_influence), (moments, influence) = _moments(data, seen), _moments(*simulated)
+        data, seen = self._observed()
+        simulated = self._simulated(solutions)
+        target, data_influence = _moments(data, seen)
+        moments, influence = _moments(*simulated)
         counts = seen.sum(0).astype(data.dtype)
         variance = jnp.where(counts > 1, target[len(counts) :], 0).reshape(len(self.times), -1)
         # A value that a condition pins has no spread, and must not get infinite weight.
@@ -142,9 +146,11 @@ class EnergyLoss(DataLoss):
     """
 
     def __call__(self, solutions: Solution) -> Float[Array, ""]:
-        (data, seen), (sample, solved) = self._observed(), self._simulated(solutions)
+        data, seen = self._observed()
+        sample, solved = self._simulated(solutions)
         solved = solved[:, 0]
-        count, position = solved.sum(), jnp.arange(len(sample))
+        count = solved.sum()
+        position = jnp.arange(len(sample))
         sample = sample[jnp.argsort(~solved)]  # the solved ones first, in their order
 
         @jax.checkpoint

@@ -55,8 +55,11 @@ class SimulatedLoss:
         num_paths: int,
         mesh: Mesh,
     ):
-        self._set_up, self._ts, self._mesh = set_up, ts, mesh
-        self.num_paths, self._warm = num_paths, None
+        self._set_up = set_up
+        self._ts = ts
+        self._mesh = mesh
+        self.num_paths = num_paths
+        self._warm = None
         setup = run(set_up, params)
         require_room(setup, num_paths, "Lower `num_paths`, and draw afresh with `resample=True`.")
         solutions = like_solution(setup, num_paths)

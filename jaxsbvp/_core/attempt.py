@@ -102,7 +102,9 @@ def _settle_on(
     slots: Slots, chunk: Chunk, plan: Plan, kept: Any, placed: Any, steep: Any
 ) -> tuple[Nodes, Nodes, Any, Limits]:
     """The shooting points, those to report, the lanes to iterate, and their limits."""
-    xp, dtype, limits = namespace(chunk.active), chunk.guess.dtype, plan.limits
+    xp = namespace(chunk.active)
+    dtype = chunk.guess.dtype
+    limits = plan.limits
     used = xp.arange(len(slots.points)) <= slots.last
 
     def even(pieces: Any) -> Any:
@@ -133,7 +135,10 @@ def _is(value: Any, default: Any) -> bool:
 
 def _prepare(chunk: Chunk, plan: Plan) -> tuple[Equations, Vectors, Any]:
     """The equations, the values to start from, and the points to keep from the last try."""
-    xp, paths, starts, nodes = namespace(chunk.active), chunk.paths, chunk.guess, False
+    xp = namespace(chunk.active)
+    paths = chunk.paths
+    starts = chunk.guess
+    nodes = False
     if not (_is(plan.scale, 1) and _is(plan.jitter, 0)):
         size = xp.abs(starts).max(0, keepdims=True)
         pattern = np.cos(1 + np.arange(starts.shape[1]) ** 2)[None, :, None]
@@ -146,7 +151,8 @@ def _prepare(chunk: Chunk, plan: Plan) -> tuple[Equations, Vectors, Any]:
     if not _is(plan.noise, 1):
         level = xp.asarray(plan.noise, starts.dtype).reshape(1, 1, -1)
         dW, H, A = paths.increments
-        H, A = None if H is None else level * H, None if A is None else level[None] ** 2 * A
+        H = None if H is None else level * H
+        A = None if A is None else level[None] ** 2 * A
         paths = paths._replace(increments=Increment(level * dW, H, A))
     slack = xp.zeros(len(chunk.active), starts.dtype) + xp.asarray(plan.slack, starts.dtype)
     return Equations(None, paths, chunk.guess, slack, xp.asarray(plan.detached)), starts, nodes  # pyright: ignore
@@ -163,7 +169,8 @@ def _place(
     task: Task, slots: Slots, equations: Equations, starts: Vectors, active: Array, plan: Plan
 ) -> tuple[Any, HeadStart | None, Any]:
     """The segmentation's points, perhaps a first linearisation, and which paths are too steep."""
-    xp, no = namespace(active), np.zeros(len(active), bool)
+    xp = namespace(active)
+    no = np.zeros(len(active), bool)
     if _is(plan.placed, False):
         return False, None, no
     if not isinstance(task.rule, GrowthBound):
@@ -183,7 +190,8 @@ def _place(
 def _tiles(slots: Slots, rule: GrowthBound, tile: Any, plan: Plan, slack: Array) -> Any:
     """The ends of the tiles, the limit on growth, and a slack of zero."""
     xp = namespace(slots, slack)
-    tile, used = xp.where(plan.tiled, tile, 1), xp.arange(len(slots.points)) <= slots.last
+    tile = xp.where(plan.tiled, tile, 1)
+    used = xp.arange(len(slots.points)) <= slots.last
     ends = (slots.points % tile == 0) & used | slots.forced | slots.seams
     ends = xp.broadcast_to(ends[:, None], (len(ends), len(slack)))
     return ends, growth_limit(rule, slack.dtype, plan.denser), xp.zeros(slack.shape, slack.dtype)

@@ -51,7 +51,9 @@ def _jvp(primals: Any, tangents: Any, **options: Any) -> tuple[Trajectories, Tra
 def _tangents(
     inputs: Any, dots: Any, ys: Trajectories, nodes: Array, success: Array, most: int | None
 ) -> Trajectories:
-    (system, paths), (system_dot, paths_dot), count = inputs, dots, len(ys)
+    system, paths = inputs
+    system_dot, paths_dot = dots
+    count = len(ys)
     most = most or most_lanes(ys.shape[1], ys.shape[2], ys.dtype)
     lanes = even_lanes(count, most if on_accelerator() else min(most, _CPU_LANES))
 
@@ -83,7 +85,8 @@ def _tangent(
     """The tangent of one chunk, given the tangents of its inputs (`None` where they are zero)."""
     # In reverse, a failed lane's NaN would be summed into the gradient of what the lanes share.
     # So it borrows a solved lane's values, and a chunk with no solved lane is cut off whole.
-    some, lender = success.any(), jnp.argmax(success)
+    some = success.any()
+    lender = jnp.argmax(success)
 
     def borrow(x: Array) -> Array:
         lent = jax.lax.dynamic_index_in_dim(jax.lax.stop_gradient(x), lender, -1 + x.ndim)

@@ -22,7 +22,8 @@ class Entry(NamedTuple):
 
 def pack(record: Record) -> Any:
     """As one array, with a row per field, so that moving paths about takes one operation."""
-    xp, leaves = namespace(record), jax.tree.leaves(record)
+    xp = namespace(record)
+    leaves = jax.tree.leaves(record)
     return xp.stack(xp.broadcast_arrays(*(x.astype(record.residual.dtype) for x in leaves)))
 
 
@@ -77,7 +78,10 @@ def enter(
     outcome: Outcome,
     max_steps: Any,
 ) -> Entry:
-    xp, old, verdict, finite = namespace(packed), unpack(packed), outcome.verdict, outcome.finite
+    xp = namespace(packed)
+    old = unpack(packed)
+    verdict = outcome.verdict
+    finite = outcome.finite
     doubted = plan.wary & verdict.met & verdict.regular & verdict.spiked
     # Without the segments' Jacobians, only conditions on the start are known to fix a solution.
     sound = xp.logical_not(plan.detached) | verdict.one_sided
@@ -113,8 +117,10 @@ def _diagnose(old: Record, outcome: Outcome, solved: Any, explains: Any, real: A
     The problem is singular only if a solution was found to be, or if every try found it so on
     segments that hardly grow. Anywhere else it is the iterate that is at fault.
     """
-    xp, verdict = namespace(old), outcome.verdict
-    seen, irregular = outcome.finite & real, ~verdict.regular
+    xp = namespace(old)
+    verdict = outcome.verdict
+    seen = outcome.finite & real
+    irregular = ~verdict.regular
     degenerate = old.degenerate | seen & irregular & verdict.met & explains
     ever_regular = old.ever_regular | seen & (verdict.regular | ~verdict.tame)
     unexplained = (old.code == INVALID_INPUT) | (old.code == NONFINITE)

@@ -47,7 +47,8 @@ class Track(eqx.Module):
 
     def step(self, n: Array, y: State, increment: Increment, **off: bool) -> State:
         """From grid point `n` to the next, perhaps with `drift=False` or `noise=False`."""
-        t, h = self.ts[n], self.ts[n + 1] - self.ts[n]
+        t = self.ts[n]
+        h = self.ts[n + 1] - self.ts[n]
         return self.system.equation.step(self.stepper, t, h, y, increment, self.own, **off)
 
     def scan(self, rule: Callable[..., tuple[Any, Array]], carry: Any, xs: PyTree = None) -> Array:
@@ -198,17 +199,20 @@ class ExitProbability(AbstractSegmentation):
         _require_above("One less ExitProbability's `level`", 1 - self.level, 0)
 
     def place(self, track: Track) -> Mask:
-        equation, units = track.system.equation, np.eye(track.dW.shape[1], dtype=track.ts.dtype)
+        equation = track.system.equation
+        units = np.eye(track.dW.shape[1], dtype=track.ts.dtype)
 
         def size(z: State) -> Array:
             return jnp.abs(ravel_pytree(equation.state(z))[0])
 
         def rule(carry: Any, n: Array, increment: Increment, theta: State, cut: Array) -> Any:
-            (probe, origin, variance), t = carry, track.ts[n]
+            probe, origin, variance = carry
+            t = track.ts[n]
             probe = track.step(n, probe, increment, noise=False)
             columns = jax.vmap(lambda w: equation.noise(t, theta, w, track.own))(units)
             variance += (track.ts[n + 1] - t) * jnp.sum(columns**2, axis=0)
-            bound, spread = self.beta * size(theta).max(), size(jnp.sqrt(variance))
+            bound = self.beta * size(theta).max()
+            spread = size(jnp.sqrt(variance))
             tails = jnp.stack([size(origin) - bound, -size(origin) - bound]) / spread[None]
             chance = jnp.nansum(jax.scipy.special.ndtr(tails))  # summed over the components
             cut |= ~(size(probe).max() < self.alpha * size(theta).max()) | (chance >= self.level)
@@ -250,7 +254,8 @@ class Uniform(AbstractSegmentation):
     segments: int = eqx.field(static=True, converter=lambda n: whole_number("segments", n))
 
     def place(self, track: Track) -> Mask:
-        steps, segments = track.system.steps, min(self.segments, len(track.dW))
+        steps = track.system.steps
+        segments = min(self.segments, len(track.dW))
         indices = jnp.round(np.linspace(0, 1, segments + 1) * steps).astype(int)
         return jnp.zeros(len(track.ts), bool).at[indices].set(True)
 

@@ -63,7 +63,8 @@ class System(NamedTuple):
     def stepping(self, paths: Paths, n: Array) -> Callable[[Parts], Parts]:
         """The step from grid point `n`, for a chunk."""
         t, increment = at((self.ts, paths.increments), n)
-        h, step = at(self.ts, n + 1) - t, jax.vmap(self.step, (None, None, -1, -1, -1), -1)
+        h = at(self.ts, n + 1) - t
+        step = jax.vmap(self.step, (None, None, -1, -1, -1), -1)
         return lambda y: step(t, h, y, increment, paths.own)
 
     def misfit(self, ys: Float[Array, "anchors d lanes"], own: Own, exact: bool) -> Vector:

@@ -38,7 +38,8 @@ class Solved(NamedTuple):
         step = jax.vmap(
             jax.vmap(self.system.step, (None, None, -1, -1, -1), -1), (0, 0, 0, 0, None)
         )
-        ts, ys = self.system.ts, blocks.split(self.ys[:-1], 1)
+        ts = self.system.ts
+        ys = blocks.split(self.ys[:-1], 1)
         return blocks.join(step(ts[:-1], jnp.diff(ts), ys, *self.paths), 1)
 
     def residuals(self) -> Vectors:

@@ -27,15 +27,18 @@ class Checkpoint:
     """One run's file. With several hosts, only the first writes it."""
 
     def __init__(self, file: Path, job: Job, leaves: list[str], probabilities: np.ndarray | None):
-        self._file, self._job = file, job
+        self._file = file
+        self._job = job
         marks = signature(job, VERSION)
         self._ours = Stored(Tally(), leaves, fingerprint(job), marks, probabilities)
-        self._saved, self._due = (0, 0), 0.0
+        self._saved = (0, 0)
+        self._due = 0.0
         self._earlier_method: np.ndarray | None = None
 
     def resume(self, content: bytes, num_paths: int, keep: bool, solve: Solver) -> Tally:
         """The paths done so far, if they belong to this run. `solve` solves numbered paths."""
-        stored, ours = parse(content, f"The checkpoint {self._file}", _REMEDY), self._ours
+        stored = parse(content, f"The checkpoint {self._file}", _REMEDY)
+        ours = self._ours
         tally = stored.tally
         wrong = [
             MEANINGS[n]
@@ -75,7 +78,8 @@ class Checkpoint:
         return self._earlier_method is not None
 
     def recovered(self) -> None:
-        self._earlier_method, self._saved = None, (0, 0)
+        self._earlier_method = None
+        self._saved = (0, 0)
 
     def _vouched_for(self, stored: Stored) -> bool:
         """Whether the functions are known to be the stored ones. Raises if known not to be."""
@@ -97,7 +101,8 @@ class Checkpoint:
         return comparable and ours["method"] == theirs["method"]
 
     def save(self, tally: Tally, *, only_if_due: bool = False) -> None:
-        begin, state = time.monotonic(), (tally.done, tally.count)
+        begin = time.monotonic()
+        state = (tally.done, tally.count)
         if state == self._saved or jax.process_index() or only_if_due and begin < self._due:
             return
         marks = self._ours.signature | {"own": own_digest(self._job, tally.done, VERSION)}
@@ -105,7 +110,8 @@ class Checkpoint:
             marks["method"] = self._earlier_method
         store.replace(self._file, to_arrays(self._ours._replace(tally=tally, signature=marks)))
         # However large the file grows, writing it takes a twentieth of the time at most.
-        self._saved, self._due = state, begin + max(1, 20 * (time.monotonic() - begin))
+        self._saved = state
+        self._due = begin + max(1, 20 * (time.monotonic() - begin))
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(f"The checkpoint {self._file} {reason}. {_REMEDY}")
@@ -131,11 +137,14 @@ def _solves_alike(tally: Tally, solve: Solver, job: Job) -> bool:
     again = functools.reduce(Tally.add, solve(numbers), Tally())
     if not again.count:
         return True
-    means, exact = [m.mean for m in tally.moments], first == tally.done
+    means = [m.mean for m in tally.moments]
+    exact = first == tally.done
     if tally.values:
-        means, exact = [x[: len(numbers)].mean(0) for x in tally.all_values()], True
+        means = [x[: len(numbers)].mean(0) for x in tally.all_values()]
+        exact = True
     elif tally.witness and not exact:
-        means, exact = tally.witness[1], True
+        means = tally.witness[1]
+        exact = True
     exact = exact and again.count == len(numbers)
     accuracy = 1e-7 if job.setup.guess.dtype == np.float64 else 2e-3
     for stored, whole, new in zip(means, tally.moments, again.moments, strict=True):

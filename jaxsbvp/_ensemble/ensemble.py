@@ -49,7 +49,8 @@ class Ensemble:
         """
         file = Path(file).expanduser()
         stored = parse(file.read_bytes(), f"The file {file}")
-        structure, ts = structure_of(stored.leaves), stored.prints["ts"]
+        structure = structure_of(stored.leaves)
+        ts = stored.prints["ts"]
         return to_ensemble(stored.tally, structure, ts, stored.probabilities)
 
     @property
@@ -84,7 +85,8 @@ def to_ensemble(
     variances = [
         m.squares / (tally.count - 1 if tally.count > 1 else np.nan) for m in tally.moments
     ]
-    values, quantiles = rebuild(tally.all_values()) if tally.values else None, None
+    values = rebuild(tally.all_values()) if tally.values else None
+    quantiles = None
     if probabilities is not None and tally.sketch is not None:
         edges = np.cumsum([np.size(mean) for mean in means])[:-1]
         columns = zip(np.split(tally.sketch.quantiles(probabilities), edges, 1), means, strict=True)

@@ -42,10 +42,8 @@ class Estimate:
     message: str
 
     def __repr__(self) -> str:
-        paths, grids = (
-            sum(x.paths for x in self.levels),
-            f"{self.levels[0].steps} to {self.levels[-1].steps}",
-        )
+        paths = sum(x.paths for x in self.levels)
+        grids = f"{self.levels[0].steps} to {self.levels[-1].steps}"
         lines = [f"Estimate: {self.message or 'within tol.'}", f"{paths:,} paths, on {grids} steps"]
         errors = zip(jax.tree.leaves(self.stderr), jax.tree.leaves(self.bias), strict=True)
         for (where, mean), (stderr, bias) in zip(

@@ -64,11 +64,13 @@ def expectation(
         tol: An absolute error, for each number in the observable.
         budget: The most steps to take, summed over paths and grids.
     """
-    ts, key = np.asarray(as_grid(ts)), as_key(key, single=True)
+    ts = np.asarray(as_grid(ts))
+    key = as_key(key, single=True)
     for name, value in (("tol", tol), ("budget", budget)):
         if not (np.ndim(value) == 0 and value > 0):
             raise ValueError(f"`{name}` must be a number above 0, but got {value!r}.")
-    method, mesh = Method.of(stepper, segmentation, newton), mesh_over(devices)
+    method = Method.of(stepper, segmentation, newton)
+    mesh = mesh_over(devices)
 
     @functools.cache
     def job(halvings: int) -> Job:

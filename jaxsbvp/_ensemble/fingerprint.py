@@ -58,10 +58,14 @@ def same(ours: np.ndarray, stored: np.ndarray) -> bool:
 
 @eqx.filter_jit
 def _probe(job: Job) -> dict[str, Array]:
-    setup, system, guess = job.setup, job.setup.system, job.setup.guess[0]
+    setup = job.setup
+    system = job.setup.system
+    guess = job.setup.guess[0]
     # Version 1 probed steps with their stages at the grid points, and not just inside.
-    model, ts = dataclasses.replace(setup.model, span=None), system.ts
-    m, own = model.layout.noise_dim, draw_paths(setup, job.key, job.ts, jnp.zeros(1, np.uint32)).own
+    model = dataclasses.replace(setup.model, span=None)
+    ts = system.ts
+    m = model.layout.noise_dim
+    own = draw_paths(setup, job.key, job.ts, jnp.zeros(1, np.uint32)).own
     first = [x[0] for x in own]
 
     def pattern(*shape: int) -> Array:
@@ -79,8 +83,11 @@ def _probe(job: Job) -> dict[str, Array]:
         )
 
     def at_probe(n: Array, z: Array, w: Array) -> tuple[Array, Array]:
-        h, w = ts[n + 1] - ts[n], w * jnp.sqrt(ts[n + 1] - ts[n])
-        t, area, levy = (ts[n] + ts[n + 1]) / 2, jnp.outer(w, w[::-1]), setup.levy
+        h = ts[n + 1] - ts[n]
+        w = w * jnp.sqrt(ts[n + 1] - ts[n])
+        t = (ts[n] + ts[n + 1]) / 2
+        area = jnp.outer(w, w[::-1])
+        levy = setup.levy
         increment = Increment(w, w / 3 if levy else None, area - area.T if levy == "full" else None)
         fields = [model.drift(t, z, first), model.noise(t, z, w, first)]
         stepped = model if isinstance(system.advance, BuiltIn) else setup.model
@@ -90,7 +97,8 @@ def _probe(job: Job) -> dict[str, Array]:
     states = near(guess[steps], 4).reshape(_PROBES, -1)
     equation, step = jax.vmap(at_probe)(jnp.tile(steps, 4), states, pattern(_PROBES, m))
 
-    zs, zeros = near(guess, _TRAJECTORIES), jnp.zeros(_TRAJECTORIES, jnp.int32)
+    zs = near(guess, _TRAJECTORIES)
+    zeros = jnp.zeros(_TRAJECTORIES, jnp.int32)
     stats: dict[str, Any] = dict.fromkeys(("num_steps", "num_segments"), zeros)
     stats |= dict.fromkeys(("residual", "condition"), zeros.astype(ts.dtype))
     made_up = Flat(zs, zeros, zs[..., 0] > 0, stats, None)

@@ -53,10 +53,8 @@ def observed(setup: Setup, observe: Captured, own: list[Array], flat: Flat) -> P
 
 
 def _sum_up(job: Job, own: list[Array], flat: Flat, keep: bool) -> Any:
-    leaves, solved = (
-        jax.tree.leaves(observed(job.setup, job.observe, own, flat)),
-        flat.code == SUCCESSFUL,
-    )
+    leaves = jax.tree.leaves(observed(job.setup, job.observe, own, flat))
+    solved = flat.code == SUCCESSFUL
     moments = [moments_of(x, solved) for x in leaves]
     finite = [jnp.isfinite(x).all(tuple(range(1, x.ndim))) for x in leaves]
     return flat.code, moments, leaves if keep else [], functools.reduce(jnp.logical_and, finite)
@@ -103,7 +101,8 @@ def stream(
 
     def run(start: int) -> Iterable[Piece]:
         own = np.asarray(numbers[start : start + stride], np.uint32)
-        filled, wanted = np.pad(own, (0, stride - len(own)), "edge"), np.arange(stride) < len(own)
+        filled = np.pad(own, (0, stride - len(own)), "edge")
+        wanted = np.arange(stride) < len(own)
         shares = spread(_RUNS[keep or sketch], mesh, job, filled, wanted)
         parts = (own[i * size : (i + 1) * size] for i in range(mesh.size))
         return [Piece.of(n, x, keep, sketch) for n, x in zip(parts, shares, strict=True) if len(n)]

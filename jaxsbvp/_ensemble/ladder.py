@@ -36,7 +36,8 @@ class Ladder:
             if is_incurable or 4 * following.cost * following.chunk > budget:
                 break
             self.first += 1
-            pair, following = following, new_level(self.first + 2, 1)
+            pair = following
+            following = new_level(self.first + 2, 1)
         self.levels = [new_level(self.first, 0), pair, following]
 
     @property

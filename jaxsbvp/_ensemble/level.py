@@ -62,7 +62,9 @@ class Level:
     def __init__(self, fine: Job, coarse: Job | None, mesh: Mesh):
         from scipy.stats import qmc  # here, since importing it takes half a second
 
-        self.steps, self._mesh, setup = len(fine.ts) - 1, mesh, fine.setup
+        self.steps = len(fine.ts) - 1
+        self._mesh = mesh
+        setup = fine.setup
         self._parameters = sum(math.prod(x.shape) for x in setup.sources if isinstance(x, Normal))
         self._rows = {len(x.values) for x in setup.sources if isinstance(x, PerPath)}
         if len(self._rows) > 1:
@@ -139,7 +141,8 @@ class Level:
             on_chunk(self.chunk)
 
     def _points(self) -> np.ndarray:
-        each, spare = self.chunk // SCRAMBLINGS, self._dimensions - self._engines[0].d
+        each = self.chunk // SCRAMBLINGS
+        spare = self._dimensions - self._engines[0].d
         pairs = zip(self._engines, self._generators, strict=True)
         # Half a unit of their last bit centres the points, and keeps them off zero.
         return np.concatenate(
@@ -147,7 +150,8 @@ class Level:
         )
 
     def _run(self, inputs: tuple[int, np.ndarray]) -> _Compared:
-        (start, points), dtype = inputs, self._pair.fine.setup.guess.dtype
+        start, points = inputs
+        dtype = self._pair.fine.setup.guess.dtype
         points = np.roll(points, 0 if self._rows else 1, axis=1)  # the best go to what is used
         rows = (points[:, 0] * max(self._rows, default=1)).astype(np.int32)
         numbers = np.arange(start, start + self.chunk).astype(np.uint32)
@@ -188,7 +192,8 @@ def _reach(values: np.ndarray) -> np.ndarray:
 
 def _bridge(ts: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     knots = np.linspace(0, len(ts) - 1, min(most, len(ts) - 1) + 1).round().astype(int)
-    order, spans = [len(knots) - 1], [(0, len(knots) - 1)]
+    order = [len(knots) - 1]
+    spans = [(0, len(knots) - 1)]
     for a, b in spans:  # which grows meanwhile, from long spans to short
         if b - a > 1:
             order.append((a + b) // 2)
@@ -208,14 +213,17 @@ def _sample(pair: Pair, numbers: Array, rows: Array, normals: Array) -> _Compare
 
 @jax.jit
 def _draw(pair: Pair, numbers: Array, rows: Array, normals: Array) -> tuple[Paths, Paths]:
-    (setup, key, ts, _), parameters = pair.fine, []
+    setup, key, ts, _ = pair.fine
+    parameters = []
     for source in setup.sources:
         size = math.prod(source.shape) if isinstance(source, Normal) else 0
-        own, normals = normals[:, :size], normals[:, size:]
+        own = normals[:, :size]
+        normals = normals[:, size:]
         parameters.append(
             own.reshape(len(own), *source.shape) if isinstance(source, Normal) else None
         )
-    hs, knots = jnp.diff(ts), len(pair.bridge)
+    hs = jnp.diff(ts)
+    knots = len(pair.bridge)
 
     def pinned(free: Increment, normals: Array) -> tuple[Increment, Increment | None]:
         """A free draw, moved by straight lines to pass through the knots."""

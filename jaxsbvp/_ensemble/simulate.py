@@ -78,12 +78,15 @@ def simulate(
         progress: Whether to show a bar. The default is yes in terminals and notebooks.
         devices: Where to run. The default is all of `jax.devices()`, on every host.
     """
-    num_paths, ts, key = whole_number("num_paths", num_paths), as_grid(ts), as_key(key, single=True)
+    num_paths = whole_number("num_paths", num_paths)
+    ts = as_grid(ts)
+    key = as_key(key, single=True)
     if num_paths >= 2**32:
         raise ValueError("One key has fewer than 2**32 paths. Use several keys.")
     setup = set_up(problem, ts, guess, args, Method.of(stepper, segmentation, newton))
     require_enough(setup, num_paths)
-    job, mesh = Job(setup, key, ts, capture_observable(setup, observe)), mesh_over(devices)
+    job = Job(setup, key, ts, capture_observable(setup, observe))
+    mesh = mesh_over(devices)
     size = paths_per_call(setup, chunk_size, num_paths, mesh)
     require_room(setup, size, "Lower `chunk_size`, or leave it out: the paths are streamed.")
     if keep:
@@ -91,8 +94,10 @@ def simulate(
         remedy = "Leave out `keep`, ask for `quantiles`, or keep a smaller observable."
         require_memory(2 * num_paths * each, f"Keeping {num_paths:,} paths", remedy)
     named, structure = jax.tree.flatten_with_path(job.observe.shapes)
-    probabilities, keep = _probabilities(quantiles, [x for _, x in named]), bool(keep)
-    total, saved = Tally(sketch=None if probabilities is None else Sketch()), None
+    probabilities = _probabilities(quantiles, [x for _, x in named])
+    keep = bool(keep)
+    total = Tally(sketch=None if probabilities is None else Sketch())
+    saved = None
 
     with contextlib.ExitStack() as stack:
 
@@ -101,7 +106,8 @@ def simulate(
             return stack.enter_context(contextlib.closing(pieces))
 
         if checkpoint is not None:
-            termination, file = stack.enter_context(store.Termination()), Path(checkpoint)
+            termination = stack.enter_context(store.Termination())
+            file = Path(checkpoint)
             file = file.expanduser().resolve()
             content = stack.enter_context(store.held(file))
             leaves = [jax.tree_util.keystr(where) + str(x.shape) for where, x in named]
@@ -148,7 +154,8 @@ def paths_per_call(setup: Setup, asked: int | None, num_paths: int, mesh: Mesh) 
     share = -(-num_paths // mesh.size)
     if asked is not None:
         return min(whole_number("chunk_size", asked), share)
-    (_, points, d), dtype = setup.guess.shape, setup.guess.dtype
+    _, points, d = setup.guess.shape
+    dtype = setup.guess.dtype
     lanes = most_lanes(points, d, dtype)
     # On a CPU, several of the solver's own chunks share a call's set-up and its retries. Small
     # runs round up to a power of two, so that most changes of `num_paths` compile nothing.
@@ -157,7 +164,8 @@ def paths_per_call(setup: Setup, asked: int | None, num_paths: int, mesh: Mesh) 
 
 
 def _warn(total: Tally) -> None:
-    codes, nonfinite = total.all_failures()[:, 1], total.all_nonfinite()
+    codes = total.all_failures()[:, 1]
+    nonfinite = total.all_nonfinite()
     if codes.size:
         warn(
             f"{codes.size} of {total.done} paths failed ({count_failures(codes)}) and were left "

@@ -25,7 +25,8 @@ class Sketch:
     thinnings: int = 0
 
     def add(self, piece: Rows) -> "Sketch":
-        levels, thinnings = [list(x) for x in self.levels] or [[]], self.thinnings
+        levels = [list(x) for x in self.levels] or [[]]
+        thinnings = self.thinnings
         levels[0].append(piece)
         for h, level in enumerate(levels):  # which may grow meanwhile
             count = sum(x.shape[1] for x in level)
@@ -58,10 +59,8 @@ class Sketch:
             order = np.argsort(row)
             ranks = np.cumsum(weights[order]) - (weights[order] + 1) / 2
             place = np.interp(probabilities * (weights.sum() - 1), ranks, np.arange(len(row)))
-            low, high = (
-                row[order[np.floor(place).astype(int)]],
-                row[order[np.ceil(place).astype(int)]],
-            )
+            low = row[order[np.floor(place).astype(int)]]
+            high = row[order[np.ceil(place).astype(int)]]
             with np.errstate(invalid="ignore"):
                 between = low + place % 1 * (high - low)
             out[:, i] = np.where(np.isinf(low), low, np.where(np.isinf(high), high, between))
@@ -70,14 +69,16 @@ class Sketch:
 
 def _thinned(pieces: list[Rows], first: int) -> tuple[Rows, Rows]:
     """The last few values, which fill no group, and one from each group of the sorted others."""
-    quantities, dtype = len(pieces[0]), pieces[0].dtype
+    quantities = len(pieces[0])
+    dtype = pieces[0].dtype
     groups, extra = divmod(sum(x.shape[1] for x in pieces), _FOLD)
     left, passed = (np.empty((quantities, count), dtype) for count in (extra, groups))
     band = np.empty((_BAND, groups * _FOLD + extra), dtype)
     for start in range(0, quantities, _BAND):
         which = slice(start, start + _BAND)
         rows = np.concatenate([x[which] for x in pieces], axis=1, out=band[: quantities - start])
-        left[which], rows = rows[:, groups * _FOLD :], rows[:, : groups * _FOLD]
+        left[which] = rows[:, groups * _FOLD :]
+        rows = rows[:, : groups * _FOLD]
         rows.sort(axis=1)
         passed[which] = rows[:, first::_FOLD]
     return left, passed

@@ -22,7 +22,8 @@ _MISSING, _UNUSABLE, _BUSY = -1, -2, -3
 def held(file: Path) -> Iterator[bytes | None]:
     """Lock the file, and give its content or `None`. The first host does it for all."""
     with contextlib.ExitStack() as stack:
-        content, size = b"", _MISSING
+        content = b""
+        size = _MISSING
         if jax.process_index() == 0:
             try:
                 content, size = _take(file, stack)
@@ -84,7 +85,9 @@ class Termination:
     """Turns SIGTERM into `SystemExit`, so that the run is saved on the way out."""
 
     def __init__(self) -> None:
-        self.signalled, self._saving, self._previous = False, False, None
+        self.signalled = False
+        self._saving = False
+        self._previous = None
 
     def __enter__(self) -> "Termination":
         in_main_thread = threading.current_thread() is threading.main_thread()
@@ -93,7 +96,8 @@ class Termination:
         return self
 
     def _handle(self, *_: Any) -> None:
-        first, self.signalled = not self.signalled, True
+        first = not self.signalled
+        self.signalled = True
         if first and not self._saving:
             raise SystemExit(128 + signal.SIGTERM)
 

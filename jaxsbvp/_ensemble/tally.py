@@ -51,8 +51,10 @@ class Piece(NamedTuple):
     def of(cls, numbers: np.ndarray, sums: Any, keep: bool, sketch: bool) -> "Piece":
         """From arrays that may end in padding."""
         codes, moments, values, finite = sums
-        codes, finite = codes[: len(numbers)], finite[: len(numbers)]
-        solved, numbers = codes == 0, numbers.astype(np.int64)
+        codes = codes[: len(numbers)]
+        finite = finite[: len(numbers)]
+        solved = codes == 0
+        numbers = numbers.astype(np.int64)
         values = [x[: len(codes)] if solved.all() else x[: len(codes)][solved] for x in values]
         wide = [Moments(*(x.astype(np.result_type(x, float)) for x in m)) for m in moments]
         rows = as_rows(values) if sketch else None
@@ -88,14 +90,14 @@ class Tally:
 
     def recover(self, piece: Piece) -> "Tally":
         """Take in another try at paths that had failed."""
-        failures, values = self.all_failures(), self.values
-        rows, solved = np.searchsorted(failures[:, 0], piece.numbers), piece.codes == 0
+        failures = self.all_failures()
+        values = self.values
+        rows = np.searchsorted(failures[:, 0], piece.numbers)
+        solved = piece.codes == 0
         failures[rows, 1] = piece.codes
         if values:  # a path goes after the solved ones before it
-            places, pairs = (
-                (piece.numbers - rows)[solved],
-                zip(self.all_values(), piece.values, strict=True),
-            )
+            places = (piece.numbers - rows)[solved]
+            pairs = zip(self.all_values(), piece.values, strict=True)
             values = ([np.insert(old, places, new, axis=0) for old, new in pairs],)
         changed = self.witness is None or (piece.numbers[solved] < self.witness[0]).any()
         return dataclasses.replace(
@@ -106,7 +108,9 @@ class Tally:
         )
 
     def _with(self, piece: Piece) -> "Tally":
-        new, moments, sketch = int(np.sum(piece.codes == 0)), piece.moments, self.sketch
+        new = int(np.sum(piece.codes == 0))
+        moments = piece.moments
+        sketch = self.sketch
         if self.moments:
             moments = [
                 merge(a, self.count, b, new) for a, b in zip(self.moments, moments, strict=True)

@@ -33,7 +33,8 @@ class Flow:
         return self.model.layout.unpack(self.model.drift(t, z, own))[0]
 
     def _flat(self, y: PyTree, blanks: list[Array]) -> tuple[Array, list[Array]]:
-        layout, (unknowns, own) = self.model.layout, self.model.args.separate(blanks)
+        layout = self.model.layout
+        unknowns, own = self.model.args.separate(blanks)
         parts = [layout.state.pack(y), layout.unknowns.pack(unknowns)]
         rest = jnp.zeros(layout.integrals.size + layout.hidden, parts[0].dtype)
         return jnp.concatenate([*parts, rest]), own

@@ -102,7 +102,8 @@ def _interpolate(ts: Array, known: Array, ys: Array) -> Array:
     xp = namespace(ts, known, ys)
     ts, known, ys = to_numpy((ts, known, ys))
     left = xp.clip(xp.searchsorted(known, ts, side="right") - 1, 0, len(known) - 2)
-    known, ys = xp.asarray(known), xp.asarray(ys)
+    known = xp.asarray(known)
+    ys = xp.asarray(ys)
     weight = xp.clip((ts - known[left]) / (known[left + 1] - known[left]), 0, 1)
     weight = weight.reshape(-1, *[1] * (ys.ndim - 1)).astype(ys.dtype)
     return (1 - weight) * ys[left] + weight * ys[left + 1]
@@ -112,7 +113,8 @@ def _resample(solution: Solution, ts: Array) -> tuple[PyTree, list[Array]]:
     """An earlier solution on this grid, held constant beyond its own, with a path axis."""
     if solution.nodes.ndim > 2:
         raise ValueError("A Solution given as the guess may have one path axis at most.")
-    xp, (known, ts) = namespace(solution.ts, ts), to_numpy((solution.ts, ts))
+    xp = namespace(solution.ts, ts)
+    known, ts = to_numpy((solution.ts, ts))
     if xp is np and np.array_equal(known, ts):
         ys = solution.ys
     else:

@@ -34,7 +34,8 @@ class Layout:
         return self.state.size + self.unknowns.size + self.integrals.size + self.hidden
 
     def unpack(self, z: Float[Array | np.ndarray, "... d"]) -> tuple[PyTree, list[Array], PyTree]:
-        first, second = self.state.size, self.state.size + self.unknowns.size
+        first = self.state.size
+        second = self.state.size + self.unknowns.size
         return (
             self.state.unpack(z if first == self.size else z[..., :first]),
             self.unknowns.unpack(z[..., first:second]) if second > first else [],
@@ -60,7 +61,9 @@ def find_layout(
     """
     if state.size == 0:
         raise ValueError("The guess holds no numbers. It must be a state, such as jnp.zeros(d).")
-    t, y, boundary = jax.ShapeDtypeStruct((), state.dtype), state.like(), problem.boundary
+    t = jax.ShapeDtypeStruct((), state.dtype)
+    y = state.like()
+    boundary = problem.boundary
     parameters = (like(args.arrays), args.interleave(unknowns.like(), own))
     about = (
         f"States are shaped like the guess, here {state.describe(state.shapes)}, and `args` is "
@@ -80,13 +83,16 @@ def find_layout(
 
     drift = trace("`drift`", "fn(t, y, args)", problem.drift, t, y, field=True)
     _check_drift(state, tuple(x.shape for x in drift.shapes))
-    diffusion, noise_dim, fields = None, 0, [drift.shapes]
+    diffusion = None
+    noise_dim = 0
+    fields = [drift.shapes]
     if problem.diffusion is not None:
         diffusion = trace("`diffusion`", "fn(t, y, args)", problem.diffusion, t, y, field=True)
         noise_dim = _noise_dim(problem, state, [g.shape for g in diffusion.shapes])
         fields.append(diffusion.shapes)
     density = trace("the integrand", "fn(t, y, args)", boundary.density, t, y, field=False)
-    integrals, times = Packing.of(density.shapes, state.dtype), boundary.points()
+    integrals = Packing.of(density.shapes, state.dtype)
+    times = boundary.points()
     ys = state.like(2 if times is None else len(times))
     call = getattr(boundary, "_call", "residual(integral, ys, args)")
     require_arguments(

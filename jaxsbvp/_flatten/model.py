@@ -49,7 +49,8 @@ class Model:
         """The nearest state within the bounds, by a margin that keeps `log` and `1 / y` finite."""
         if self.bounds is None:
             return z
-        limits, info = jnp.asarray(self.bounds), jnp.finfo(z.dtype)
+        limits = jnp.asarray(self.bounds)
+        info = jnp.finfo(z.dtype)
         room = jnp.maximum(float(info.eps) * jnp.abs(limits), float(info.tiny) ** 0.4)
         room = jnp.where(jnp.isfinite(limits), room, 0)
         lower, upper = (
@@ -83,7 +84,8 @@ class Model:
         return self._noise(t, self.confine(z), w, own)
 
     def _noise(self, t: Array, z: State, w: Array, own: Own) -> State:
-        state, diffusion = self.layout.state, self.callbacks.diffusion
+        state = self.layout.state
+        diffusion = self.callbacks.diffusion
         if diffusion is None or self.layout.noise_dim == 0:
             return jnp.zeros_like(z)
         g = diffusion(t, *self._inputs(z, own))
@@ -181,7 +183,8 @@ class Model:
     def _conditions(self, zs: Array, own: Own) -> State:
         layout = self.layout
         count = len(zs) - 2 * (layout.size > layout.state.size)  # see `find_anchors`
-        ys, integral = layout.unpack(zs[:count])[0], layout.unpack(zs[-1])[2]
+        ys = layout.unpack(zs[:count])[0]
+        integral = layout.unpack(zs[-1])[2]
         residuals = self.callbacks.residual(integral, ys, self._inputs(zs[-1], own)[1])
         flat = Packing.of(residuals, zs.dtype).pack(residuals)
         if layout.integrals.size:

@@ -51,7 +51,8 @@ class Packing:
 
     def pack_many(self, tree: PyTree, leading: int) -> Float[Array, "... size"]:
         """Flatten a tree whose leaves have that many `leading` axes."""
-        xp, pieces = namespace(tree), []
+        xp = namespace(tree)
+        pieces = []
         for leaf, is_complex in zip(jax.tree.leaves(tree), self.complex, strict=True):
             leaf = leaf.reshape(*leaf.shape[:leading], math.prod(leaf.shape[leading:]))
             pieces += [leaf.real, leaf.imag] if is_complex else [leaf]
@@ -65,7 +66,8 @@ class Packing:
 
     def unpack(self, vector: Float[Array | np.ndarray, "... size"]) -> PyTree:
         """Rebuild the tree, keeping any leading axes."""
-        leaves, start = [], 0
+        leaves = []
+        start = 0
         for shape, is_complex in zip(self.shapes, self.complex, strict=True):
             n = math.prod(shape)
             leaf = vector if n == vector.shape[-1] else vector[..., start : start + n]

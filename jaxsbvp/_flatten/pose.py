@@ -65,8 +65,10 @@ def pose(
     if dtype not in (jnp.float32, jnp.float64):
         raise ValueError(f"Shooting needs float32 or float64, but the inputs are {dtype}.")
 
-    unknowns, own = Packing.of(start.unknowns, dtype, 1), [like_own(x, dtype) for x in sources]
-    blanks, time = known.interleave(unknowns.like(), own), jax.ShapeDtypeStruct((), dtype)
+    unknowns = Packing.of(start.unknowns, dtype, 1)
+    own = [like_own(x, dtype) for x in sources]
+    blanks = known.interleave(unknowns.like(), own)
+    time = jax.ShapeDtypeStruct((), dtype)
     start = start._replace(states=as_vector_if_meant(problem, start.states, known, blanks, time))
     try:
         state = Packing.of(start.states, dtype, 2)
@@ -156,7 +158,8 @@ def like_own(source: PerPath | Normal, dtype: Any) -> jax.ShapeDtypeStruct:
 
 
 def _flat_guess(start: Start, layout: Layout, points: int, bounds: Any) -> Array:
-    xp, states = namespace(start[:2], bounds), layout.state.pack_many(start.states, 2)
+    xp = namespace(start[:2], bounds)
+    states = layout.state.pack_many(start.states, 2)
     parts = [states, xp.zeros((1, 1, layout.integrals.size), states.dtype)]
     if start.unknowns:
         parts.insert(1, layout.unknowns.pack_many(start.unknowns, 1)[:, None])
@@ -170,7 +173,8 @@ def _flat_guess(start: Start, layout: Layout, points: int, bounds: Any) -> Array
 def _flat_bounds(bounds: Any, layout: Layout) -> Float[Array, "2 d"] | None:
     if bounds is None or all(side is None for side in bounds):
         return None
-    state, sides = layout.state, []
+    state = layout.state
+    sides = []
     if any(state.complex):
         raise ValueError("A complex state cannot have `bounds`. Write it as two real ones.")
     xp = namespace(bounds)
@@ -204,8 +208,10 @@ def find_anchors(
     model: Model, times: Array | None, ts: Array, steps: Any
 ) -> tuple[Int[Array, " anchors"], Bool[Array, ""]]:
     """The grid indices that the conditions read, and whether the grid is valid and holds them."""
-    xp, (ts, times) = namespace(ts, times, steps), to_numpy((ts, times))
-    ends, valid = xp.asarray([0, steps], np.int32), increases(ts, steps)
+    xp = namespace(ts, times, steps)
+    ts, times = to_numpy((ts, times))
+    ends = xp.asarray([0, steps], np.int32)
+    valid = increases(ts, steps)
     if times is None:
         anchors = ends
     else:
@@ -213,7 +219,8 @@ def find_anchors(
             (ts, times) if xp is np else jax.lax.stop_gradient((xp.asarray(ts), xp.asarray(times)))
         )
         index, found = locate(*frozen)
-        anchors, valid = xp.minimum(index, steps).astype(np.int32), valid & found.all()
+        anchors = xp.minimum(index, steps).astype(np.int32)
+        valid = valid & found.all()
     if model.layout.size > model.layout.state.size:  # integrals are read at the ends
         anchors = xp.concatenate([anchors, ends])
     if model.plane is not None:  # a place for the anchor that it reads

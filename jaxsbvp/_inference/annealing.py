@@ -62,7 +62,8 @@ class _Arrivals(NamedTuple):
 
 def affordable(record: Record, numbers: np.ndarray) -> bool:
     """Whether annealing these stretches has a chance, within about a minute."""
-    stretch, seen = _stretch(record, 0), np.asarray(record.stretches.seen)[numbers].sum((1, 2))
+    stretch = _stretch(record, 0)
+    seen = np.asarray(record.stretches.seen)[numbers].sum((1, 2))
     normals = len(numbers) * _count(record, stretch)
     gaussian_errors = record.instrument.density is None
     return (
@@ -77,13 +78,16 @@ def anneal(
     """In place of the `first` sample of a stretch, or `None` if this one is no more certain."""
     stretch = _stretch(record, number)
     job = _Job(record, stretch, np.flatnonzero(stretch.seen), key)
-    sigma, count = np.ravel(stretch.sigma)[job.rows, None], len(first.solved)
+    sigma = np.ravel(stretch.sigma)[job.rows, None]
+    count = len(first.solved)
     populations = _each(_begin, job, [()] * max(_POPULATIONS, -(-count // _SIZE)))
     misses = np.concatenate([p.misses for p in populations], 1)
     if not np.isfinite(misses).all(0).mean() > 1 - _MOST_LOST:
         return None
     scale = np.nanquantile(np.abs(misses), 0.7, axis=1, keepdims=True) + sigma
-    sharpness, stride, logs = 0.0, 0.5, np.zeros(len(populations))
+    sharpness = 0.0
+    stride = 0.5
+    logs = np.zeros(len(populations))
 
     def precision(sharpness: float) -> np.ndarray:  # of the blur and the error together
         return sharpness / (scale**2 + sharpness * sigma**2)
@@ -165,7 +169,8 @@ def _shake(
     stage: Array,
 ) -> tuple[_Population, Array]:
     """Resample, and then move each path's normals within windows of time of many lengths."""
-    (first, rest), dtype = jr.split(_stream(job, number, stage)), old.z.dtype
+    first, rest = jr.split(_stream(job, number, stage))
+    dtype = old.z.dtype
     places = jnp.linspace(0, 1, len(old.z), dtype=dtype)[:, None]
 
     def move(old: _Population, key: PRNGKeyArray) -> tuple[_Population, Array]:
@@ -194,7 +199,8 @@ def _push(job: _Job, number: Array, old: _Population, blur: Array) -> _Arrivals:
     draw = jr.normal(_stream(job, number, _MOST_STAGES + 1), old.misses.shape, sigma.dtype)
     errors = (draw * jnp.sqrt(blur * (blur + sigma**2)) - sigma * old.misses) / (blur + sigma**2)
     new = forward.project(*job[:3], old.z, errors)
-    before, after = jnp.concatenate([old.z, errors]), jnp.concatenate([new.z, new.errors])
+    before = jnp.concatenate([old.z, errors])
+    after = jnp.concatenate([new.z, new.errors])
     log_weights = jnp.sum((before - after) * (before + after), 0) / 2 + new.log_stretch
     arrived = (new.last_step < jnp.finfo(sigma.dtype).eps ** 0.45) & jnp.isfinite(log_weights)
     slight = jnp.maximum(jnp.linalg.norm(before - after, axis=0), abs(new.log_stretch)) < _SLIGHT
@@ -222,7 +228,8 @@ def _pool(
     if _least_log_mean(first) > log_mean + 3 * variance**0.5 + 0.2:
         return None
 
-    weights, count = special.softmax(log_weights), len(first.solved)
+    weights = special.softmax(log_weights)
+    count = len(first.solved)
     key = _stream(job, len(logs), 0)
     rows = np.asarray(systematic(key, np.log(weights.ravel()).astype(first.ys.dtype), count))
     pooled = jax.tree.map(lambda *x: np.moveaxis(np.concatenate(x, -1), -1, 0), *arrivals)

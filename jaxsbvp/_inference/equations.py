@@ -175,7 +175,8 @@ def pushed_segments(record: Record, stretch: Stretch, Psi: Array, x: Array, norm
 
     def one(inputs: Any) -> Any:
         ts, hs, Psi, x, normals = inputs
-        Psi, unit = jnp.broadcast_to(Psi, (len(x), *normals.shape)), blocks.identity(x)
+        Psi = jnp.broadcast_to(Psi, (len(x), *normals.shape))
+        unit = blocks.identity(x)
 
         def along(*directions: Array) -> Any:
             return jax.jvp(lambda *a: flow(record, ts, hs, *a)[0], (x, normals), directions)
@@ -216,7 +217,8 @@ def correction(
         slopes.B,
         misses.observed,
     )
-    (Phi_t, H_t, B_t), rho = (x.swapaxes(1, 2) for x in reference), prior_rows(record)[..., None]
+    Phi_t, H_t, B_t = (x.swapaxes(1, 2) for x in reference)
+    rho = prior_rows(record)[..., None]
 
     def joining(stage: Any) -> Array:
         Phi, W, gap, (Phi_t, H_t, B_t), (H, variance, B, miss) = stage
@@ -229,10 +231,8 @@ def correction(
         )
 
     H, variance, B, miss = (x[0] for x in here)
-    first, last = (
-        [({"x": H, "mu": variance}, miss)],
-        [({"lam": -one, "mu": H_t[-1], "nu": B_t[-1]}, None)],
-    )
+    first = [({"x": H, "mu": variance}, miss)]
+    last = [({"lam": -one, "mu": H_t[-1], "nu": B_t[-1]}, None)]
     if general:
         first += [({"lam": one}, None), ({"s": one, "x": -B}, None)]
         last += [({"s": one, "nu": rho * one}, misses.misfit)]
@@ -249,14 +249,16 @@ def correction(
 def shooting_determinant(slopes: Slopes, by_node: bool = False) -> Determinant:
     """Of the problem without observations, for given noise."""
     D, lanes, dtype = *slopes.Phi.shape[2:], slopes.Phi.dtype
-    rows, one = assembler({"x": D, "s": D}, lanes, dtype), np.eye(D, dtype=dtype)[..., None]
+    rows = assembler({"x": D, "s": D}, lanes, dtype)
+    one = np.eye(D, dtype=dtype)[..., None]
 
     def joining(stage: Any) -> Array:
         return rows(
             ({"x": stage[0]}, {"x": -one}, None), ({"s": -one}, {"s": one, "x": -stage[1]}, None)
         )
 
-    first, last = rows(({"s": one, "x": -slopes.B[0]}, None)), rows(({"s": one}, None))
+    first = rows(({"s": one, "x": -slopes.B[0]}, None))
+    last = rows(({"s": one}, None))
     return solve_staircase(first, joining, (slopes.Phi, slopes.B[1:]), last, by_node)[1]
 
 

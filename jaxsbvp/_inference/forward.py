@@ -64,7 +64,8 @@ class Pushed(NamedTuple):
 
 def project(record: Record, stretch: Stretch, rows: Any, z: Normals, errors: Array) -> Pushed:
     """Move the normals and the measurement errors onto the data, by Newton's shortest steps."""
-    sigma, unit = stretch.sigma.ravel()[rows], jnp.eye(len(rows), dtype=z.dtype)
+    sigma = stretch.sigma.ravel()[rows]
+    unit = jnp.eye(len(rows), dtype=z.dtype)
 
     def newton(point: tuple[Array, Array], _: None) -> tuple[Any, tuple[Array, Array]]:
         z, errors = point

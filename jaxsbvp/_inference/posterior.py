@@ -102,7 +102,8 @@ class Posterior(eqx.Module):
 
     def resample(self, key: PRNGKeyArray, n: int) -> Solution:
         """A batch of `n` of the paths, drawn by weight with replacement, so of equal weight."""
-        key, shape = as_key(key, single=True), (whole_number("n", n),)
+        key = as_key(key, single=True)
+        shape = (whole_number("n", n),)
         return self.solutions[
             jax.random.choice(key, len(self.log_weights), shape, p=jnp.exp(self.log_weights))
         ]

@@ -101,10 +101,8 @@ def sample(record: Record, key: PRNGKeyArray, *, paths: int) -> tuple[Sample, Se
 @sample.def_jvp
 @with_own_settings
 def _(primals: Any, tangents: Any, *, paths: int) -> Any:
-    (record, key), solved = (
-        primals,
-        sample(*jax.lax.stop_gradient(primals[:1]), primals[1], paths=paths),
-    )
+    record, key = primals
+    solved = sample(*jax.lax.stop_gradient(primals[:1]), primals[1], paths=paths)
     moving = eqx.filter_jvp(lambda record: _follow(record, key, *solved), (record,), (tangents[0],))
     # The values are those that were found, and the tangents those of the steps from there.
     outputs = jax.tree.map(
@@ -345,7 +343,8 @@ def _newton_step(
     observed, H, misfit, B = equations.read(record, stretch, u.x)
     # The multipliers are solved for whole, so that they follow the reference under a derivative.
     unpushed = Values(ends - blocks.total(W * u.lam[1:, None], 2), observed, misfit)
-    misses, slopes = equations.residuals(record, stretch, unpushed, u.x, draw), Slopes(Phi, H, B)
+    misses = equations.residuals(record, stretch, unpushed, u.x, draw)
+    slopes = Slopes(Phi, H, B)
     new, determinant = wrap(equations.correction)(record, stretch, slopes, W, about.slopes, misses)
     step = jax.tree.map(jnp.subtract, new, u)._replace(x=new.x)
     push = blocks.total(about.Psi * step.lam[1:, :, None, None], 1)
@@ -443,7 +442,8 @@ def _weigh(
     sign = determinant.sign
     if not record.initial_value:
         shooting = wrap(equations.shooting_determinant)(slopes)
-        log, sign = log - shooting.log, sign * shooting.sign
+        log = log - shooting.log
+        sign = sign * shooting.sign
     log_weights = frame.offset - (wrap(squared_norm)(noise) - free) / 2 - log
     if stretch.sensor is None:
         solved &= jnp.isfinite(log_weights)

@@ -44,7 +44,8 @@ def tail_index(weights: Float[Array, " paths"]) -> Array:
     if size < 5:
         return jnp.full((), jnp.inf, weights.dtype)
     top = jnp.sort(weights)[-size - 1 :]
-    tail, points = top[1:] - top[0], 30 + int(size**0.5)
+    tail = top[1:] - top[0]
+    points = 30 + int(size**0.5)
     spread = 1 - jnp.sqrt(points / (jnp.arange(points, dtype=tail.dtype) + 0.5))
     rates = 1 / tail[-1] + spread / (3 * tail[int(size / 4 + 0.5) - 1])
     shapes = jnp.log1p(-rates[:, None] * tail[None]).mean(1)
@@ -54,6 +55,7 @@ def tail_index(weights: Float[Array, " paths"]) -> Array:
 
 def systematic(key: PRNGKeyArray, log_weights: ArrayLike, count: int) -> Array:
     """Rows in proportion to their weights, in random order. Equal weights keep every row."""
-    (shift, order), shares = jr.split(key), jnp.cumsum(jnp.exp(jax.lax.stop_gradient(log_weights)))
+    shift, order = jr.split(key)
+    shares = jnp.cumsum(jnp.exp(jax.lax.stop_gradient(log_weights)))
     places = (jnp.arange(count) + jr.uniform(shift)) / count * shares[-1]
     return jr.permutation(order, jnp.minimum(jnp.searchsorted(shares, places), len(shares) - 1))

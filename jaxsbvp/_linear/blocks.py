@@ -134,7 +134,8 @@ def rmatvec(a: Matrix, x: Vector) -> Vector:
 def matmul(a: Matrix, b: Matrix) -> Matrix:
     if not is_small(len(b)):
         return jnp.einsum("ik...,kj...->ij...", a, b, precision="highest")
-    columns, rows = jnp.unstack(lax.expand_dims(a, [2]), axis=1), jnp.unstack(b[None], axis=1)
+    columns = jnp.unstack(lax.expand_dims(a, [2]), axis=1)
+    rows = jnp.unstack(b[None], axis=1)
     return settled(functools.reduce(lax.add, map(lax.mul, columns, rows)))
 
 
@@ -142,7 +143,8 @@ def solve_dense(a: Matrix, b: Float[Array, "d k *lanes"]) -> Float[Array, "d k *
     """Solve with partial pivoting. Rows are equilibrated, so that units do not steer the pivots."""
     if a.ndim > 2:
         return jax.vmap(solve_dense, -1, -1)(a, b)
-    d, rows = len(a), np.arange(len(a), dtype=np.int32)
+    d = len(a)
+    rows = np.arange(len(a), dtype=np.int32)
     m = settled(lax.concatenate([a, b], 1) / settled(largest(lax.abs(a), 1))[:, None])
     if d > _SMALL_SYSTEM:
         return jnp.linalg.solve(m[:, :d], m[:, d:])
@@ -153,7 +155,8 @@ def solve_dense(a: Matrix, b: Float[Array, "d k *lanes"]) -> Float[Array, "d k *
         m, solves = carry
         column = settled(lax.dynamic_index_in_dim(m, j, 1, False, allow_negative_indices=False))
         best = lax.argmax(jnp.where(solves == d, lax.abs(column), -1), 0, np.int32)
-        pivot, chosen = settled(at(m, best) * (1 / at(column, best)))[None], rows == best
+        pivot = settled(at(m, best) * (1 / at(column, best)))[None]
+        chosen = rows == best
         m = jnp.where(chosen[:, None], pivot, m - column[:, None] * pivot)
         return m, jnp.where(chosen, j, solves)
 

@@ -199,7 +199,8 @@ def _is_first(mesh: Mesh) -> np.ndarray:
 
 def _by_anchor_slot(mesh: Mesh, B: Conditions, unit: Vector) -> Array:
     """Scaled, with the anchors at one slot summed. A last block of zeros serves the other slots."""
-    anchors, anchor_at = mesh.slots.anchors, mesh.slots.anchor_at
+    anchors = mesh.slots.anchors
+    anchor_at = mesh.slots.anchor_at
     zeros = jnp.zeros((len(B) + 1, *B.shape[1:]), B.dtype)
     if mesh.masked:
         return zeros.at[anchor_at[anchors]].add(B * unit[None, None])

@@ -30,7 +30,8 @@ def steer(
     # One power iteration, since Newton's step already leans to the worst direction.
     pull = blocks.matvec(closing, blocks.rmatvec(closing, z))
     pull = blocks.settled(pull / jnp.sqrt(blocks.total(pull * pull))[None])
-    distance, stride = blocks.total(pull * z), _STRIDE * jnp.sqrt(points.astype(z.dtype))
+    distance = blocks.total(pull * z)
+    stride = _STRIDE * jnp.sqrt(points.astype(z.dtype))
     far = distance > stride
     sense = jnp.where(far & (blocks.total(pull * last.pull) < 0), -last.sense, last.sense)
     walked = z + pull * (sense * stride - distance)[None]

@@ -49,7 +49,8 @@ class Normal(eqx.Module):
     std: Inexact[Array, "..."]
 
     def __init__(self, mean: Any, std: Any):
-        self.mean, self.std = as_float(mean), as_float(std)
+        self.mean = as_float(mean)
+        self.std = as_float(std)
         known = concrete(self.std)
         if known is not None and not np.all(np.isreal(known) & (known >= 0) & np.isfinite(known)):
             raise ValueError(f"Normal's `std` must be finite and >= 0, but got {known}.")
@@ -131,7 +132,8 @@ class Args(eqx.Module):
 
     def fill(self, blanks: list[Any], arrays: list[Any] | None = None) -> PyTree:
         """Rebuild `args` with these values in the blanks, and perhaps with other arrays."""
-        values, arrays = iter(blanks), self.arrays if arrays is None else arrays
+        values = iter(blanks)
+        arrays = self.arrays if arrays is None else arrays
         known = [x if y is None else y for x, y in zip(self.others, arrays, strict=True)]
         return self.structure.unflatten([next(values) if x is None else x for x in known])
 

@@ -25,7 +25,8 @@ def bisect(
     stochastic differential equations, Oxford 2020). Those are chosen among some `candidates` by how
     likely they make the whole area. So the areas have the means and variances that order 1 needs.
     """
-    u, h = shares[:, None], hs[:, None]
+    u = shares[:, None]
+    h = hs[:, None]
     if whole.A is None or whole.dW.shape[-1] < 2:
         zero = None if whole.A is None else jnp.zeros_like(whole.A)
         first, second = _gaussian_parts(key, h, u, whole)
@@ -58,12 +59,15 @@ def _gaussian_parts(
     key: PRNGKeyArray, h: Array, u: Array, whole: Increment
 ) -> tuple[Increment, Increment]:
     """A free draw, conditioned by adding the line and the parabola that make up the difference."""
-    v, z = 1 - u, jr.normal(key, (2 if whole.H is None else 4, *whole.dW.shape), whole.dW.dtype)
-    first, second = jnp.sqrt(u * h) * z[0], jnp.sqrt(v * h) * z[1]
+    v = 1 - u
+    z = jr.normal(key, (2 if whole.H is None else 4, *whole.dW.shape), whole.dW.dtype)
+    first = jnp.sqrt(u * h) * z[0]
+    second = jnp.sqrt(v * h) * z[1]
     dW = first + u * (whole.dW - first - second)
     if whole.H is None:
         return Increment(dW), Increment(whole.dW - dW)
-    early, late = jnp.sqrt(u * h / 12) * z[2], jnp.sqrt(v * h / 12) * z[3]
+    early = jnp.sqrt(u * h / 12) * z[2]
+    late = jnp.sqrt(v * h / 12) * z[3]
     gap = whole.H - (u * early + v * late + (v * first - u * second) / 2)
     dW += 6 * u * v * gap
     return Increment(dW, early + u * u * gap), Increment(whole.dW - dW, late + v * v * gap)
@@ -74,7 +78,8 @@ def _area_terms(h: Array, u: Array, whole: Any, parts: Any) -> Any:
     means = [wedge(part.H, part.dW) for part in parts]
     variances = []
     for part, length in zip(parts, (u * h, (1 - u) * h), strict=True):
-        squares, length = part.H**2, length[..., None]
+        squares = part.H**2
+        length = length[..., None]
         variances.append(length**2 / 20 + length / 5 * (squares[:, :, None] + squares[:, None]))
     return whole.A - wedge(parts[0].dW, parts[1].dW) / 2 - sum(means), means, variances
 
@@ -89,7 +94,8 @@ def split_evenly(key: PRNGKeyArray, hs: Steps, whole: Increment, factor: int) ->
             if length == 1:
                 done.append((starts, increments))
                 continue
-            half, level = length // 2, level + 1
+            half = length // 2
+            level = level + 1
             lengths = jnp.tile(hs, len(starts)) * length / factor
             shares = jnp.full_like(lengths, half / length)
             first, second = bisect(jr.fold_in(key, level), lengths, shares, increments)

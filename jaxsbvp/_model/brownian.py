@@ -74,7 +74,8 @@ class BrownianPath(eqx.Module):
         self.dW = as_float(dW)
         self.H = None if H is None else as_float(H)
         self.A = None if A is None else as_float(A)
-        steps, shape = len(self.ts) - 1, self.dW.shape
+        steps = len(self.ts) - 1
+        shape = self.dW.shape
         if len(shape) not in (2, 3) or shape[-2] != steps:
             raise ValueError(
                 f"A grid of {steps + 1} times has {steps} steps, so the increments dW must have "
@@ -102,7 +103,9 @@ class BrownianPath(eqx.Module):
                 same either way. The areas draw on `fold_in(key, 1)` and up, which are also
                 the keys of `split(key)`: do not use `key` for anything else.
         """
-        ts, key, dim = as_grid(ts), as_key(key), whole_number("dim", dim, least=0)
+        ts = as_grid(ts)
+        key = as_key(key)
+        dim = whole_number("dim", dim, least=0)
         _check_levy(levy, (None, "space-time", "full"))
 
         areas = {None: 1, "space-time": 2, "full": 2 + dim}[levy]
@@ -167,7 +170,8 @@ class BrownianPath(eqx.Module):
     @with_own_settings
     def coarsen(self, factor: int) -> "BrownianPath":
         """The same Brownian motion on every `factor`-th grid point, areas included."""
-        factor, steps = whole_number("factor", factor), self.dW.shape[-2]
+        factor = whole_number("factor", factor)
+        steps = self.dW.shape[-2]
         if steps % factor:
             raise ValueError(f"The factor {factor} must divide the number of steps, {steps}.")
         return restrict(self, factor)
@@ -179,7 +183,9 @@ class BrownianPath(eqx.Module):
         `coarsen` undoes it, areas included. Those between components have the right conditional
         means and variances, which is what strong order 1 needs, but not their exact law.
         """
-        key, factor, ts = as_key(key), whole_number("factor", factor), grid_of(self)
+        key = as_key(key)
+        factor = whole_number("factor", factor)
+        ts = grid_of(self)
         needed = 4 * factor * sum(x.nbytes for x in jax.tree.leaves(self))
         remedy = "Use a smaller factor, or fewer paths at a time."
         require_memory(needed, f"Cutting each step into {factor:,}", remedy)

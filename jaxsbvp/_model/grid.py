@@ -28,7 +28,8 @@ def grid(
     """
     steps = whole_number("steps", steps)
     dtype = jnp.result_type(t0, t1, float)
-    start, end = concrete(t0), concrete(t1)
+    start = concrete(t0)
+    end = concrete(t1)
     if start is None or end is None:
         if np.size(through):
             raise ValueError("`through` needs concrete `t0` and `t1`: build the grid outside jit.")
@@ -116,7 +117,8 @@ def locate(ts: Any, times: Any) -> tuple[Int[Array, " times"], Bool[Array, " tim
 
 
 def require_within(ts: Any, times: Any, what: str = "The condition's time") -> None:
-    ts, times = concrete(ts), None if times is None else concrete(times)
+    ts = concrete(ts)
+    times = None if times is None else concrete(times)
     if ts is None or times is None:
         return
     for time in times[~(locate(ts, times)[1] | (ts[0] <= times) & (times <= ts[-1]))]:
@@ -128,7 +130,8 @@ def require_within(ts: Any, times: Any, what: str = "The condition's time") -> N
 
 def require_on_grid(ts: Any, times: Any, what: str = "The condition's time") -> None:
     """Refuse times that are not grid points. Traced values are left to a result code."""
-    ts, times = concrete(ts), None if times is None else concrete(times)
+    ts = concrete(ts)
+    times = None if times is None else concrete(times)
     if ts is None or times is None:
         return
     require_within(ts, times, what)

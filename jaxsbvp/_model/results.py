@@ -101,7 +101,8 @@ def explain(code: int, trouble: Trouble | None, error: Any = None) -> str:
     """The advice that goes with a code, and what is known of this path's failure."""
     if trouble is None or code in (SUCCESSFUL, INVALID_INPUT):
         return message(code)
-    misses, notes = np.asarray(trouble.misses), [message(code)]
+    misses = np.asarray(trouble.misses)
+    notes = [message(code)]
     has_iterate = not np.isnan(misses).all()
     if trouble.unknowns and not trouble.hidden and has_iterate and trouble.is_at_rest:
         notes = [

@@ -116,7 +116,8 @@ class Solution(eqx.Module):
         parts = (self.ts, to_code(self.result), *self.stats.values())
         if not all(eqx.is_array(x) and concrete(x) is not None for x in parts):
             return eqx.tree_pformat(self)
-        ts, codes = np.asarray(self.ts), np.asarray(to_code(self.result))
+        ts = np.asarray(self.ts)
+        codes = np.asarray(to_code(self.result))
         stats = {name: np.asarray(value) for name, value in self.stats.items()}
         solved = codes == SUCCESSFUL
         if codes.ndim == 0:
@@ -139,7 +140,8 @@ class Solution(eqx.Module):
 
 def _own(solution: Solution) -> PyTree:
     """The parts of a batch that have a path axis."""
-    path, tables = solution.path, getattr(solution._flow, "tables", None)
+    path = solution.path
+    tables = getattr(solution._flow, "tables", None)
     noise = None if path is None else (path.dW, path.H, path.A)
     return (
         solution.ys,

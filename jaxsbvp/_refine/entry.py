@@ -167,7 +167,9 @@ def _checked(tol: Any, dtype: Any) -> Any:
 
 def _with_defaults(method: Method, posed: Posed, path: BrownianPath, tol: Any) -> Method:
     """The stepper of highest order that the problem and the path allow, and a Newton to match."""
-    stepper, newton, model = method.stepper, method.newton, posed.model
+    stepper = method.stepper
+    newton = method.newton
+    model = posed.model
     if stepper is None and not model.layout.noise_dim:
         stepper = Gauss(4)
     elif stepper is None:
@@ -175,7 +177,8 @@ def _with_defaults(method: Method, posed: Posed, path: BrownianPath, tol: Any) -
             model, path.H is not None and ("space-time", "full")[path.A is not None]
         )
     if newton.rtol is None:
-        rtol, tol = default_rtol(tol.dtype), stop_gradient(tol)
+        rtol = default_rtol(tol.dtype)
+        tol = stop_gradient(tol)
         rtol = namespace(tol).clip(tol, 1e3 * np.finfo(tol.dtype).eps, rtol)
         newton = eqx.tree_at(lambda n: n.rtol, newton, rtol, is_leaf=lambda x: x is None)
     return method._replace(stepper=stepper, newton=newton)
@@ -209,12 +212,15 @@ def _bridge_keys(key: Any, path: BrownianPath) -> Any:
 
 def outcome(end: State, tol: Any) -> Flat:
     """Fail the paths whose error is too large, and say where a lone path's comes from."""
-    xp, flat, found = namespace(end.flat), end.flat, end.estimate
+    xp = namespace(end.flat)
+    flat = end.flat
+    found = end.estimate
     # In a batch that falls short as a whole, the paths that are accurate are still answers.
     accurate = found.accepted | (found.errors <= tol) & (len(flat.code) > 1)
     short = (flat.code == SUCCESSFUL) & ~accurate
     # A small estimate that was turned down, as near a resonance, says nothing of the error.
-    errors, closest = xp.where(short & (found.errors <= tol), np.inf, found.errors), flat.closest
+    errors = xp.where(short & (found.errors <= tol), np.inf, found.errors)
+    closest = flat.closest
     if closest is not None:
         misses = xp.stack([found.defects.max(0), xp.zeros_like(found.defects[0])])[None]
         new = (flat.zs, closest.residual, misses, found.defects.argmax(0)[None].astype(np.int32))
@@ -243,7 +249,8 @@ def _following(grid: Grid, ts: Array, coarse: Increment) -> Grid:
     """The same grid and noise, but moving with the given ones under a derivative."""
     if not is_traced((ts, coarse)):
         return grid
-    still, fine = stop_gradient(jnp.asarray(ts)), jnp.asarray(grid.ts)
+    still = stop_gradient(jnp.asarray(ts))
+    fine = jnp.asarray(grid.ts)
     moved = jax.tree.map(lambda x: jnp.nan_to_num(x - stop_gradient(x)), (ts, coarse))
     parents = jnp.clip(jnp.searchsorted(still, fine[:-1], side="right") - 1, 0, len(ts) - 2)
     begin, end = ((x - still[parents]) / jnp.diff(still)[parents] for x in (fine[:-1], fine[1:]))

@@ -35,13 +35,15 @@ def sizes_of(zs: Array, rounding: Array, least: Array) -> Float[Array, "paths 1 
 
     One that is zero but for the `rounding` of the others has no digits to get right.
     """
-    xp, eps = namespace(zs), np.finfo(zs.dtype).eps
+    xp = namespace(zs)
+    eps = np.finfo(zs.dtype).eps
     peak = xp.abs(zs).max(1, keepdims=True)
     return xp.where(peak > xp.maximum(100 * eps * rounding, least), peak, np.inf)
 
 
 def can_split(grid: Grid, parts: Any) -> Any:
     """Whether the parts of each step would still be well above the rounding of their times."""
-    xp, info = namespace(grid), np.finfo(grid.ts.dtype)
+    xp = namespace(grid)
+    info = np.finfo(grid.ts.dtype)
     reach = xp.maximum(xp.maximum(-grid.ts[:-1], grid.ts[1:]), info.tiny**0.2)
     return xp.diff(grid.ts) > 8 * parts * info.eps * reach

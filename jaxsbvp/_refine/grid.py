@@ -58,7 +58,8 @@ def _subdivide(ts: Array, steps: Array, counts: Counts, shares: Array) -> Any:
         return _subdivide_at_once(ts, steps, counts, shares)
 
     def cut(n: Array, carry: Any) -> Any:
-        (t, count, share), (out, done) = at((ts, counts, shares), n), carry
+        t, count, share = at((ts, counts, shares), n)
+        out, done = carry
         h = (at(ts, n + 1) - t) * (2 * share) / count.astype(ts.dtype)
 
         def write(i: Array, out: Any) -> Any:
@@ -92,7 +93,8 @@ def _halved(
 ) -> Increment:
     second = (parents == jnp.roll(parents, 1)).at[0].set(False)
     which = jnp.where(counts[parents] == 2, 1 + second, 0)
-    used, hs = jnp.arange(len(parents)) < steps, jnp.diff(grid.ts)
+    used = jnp.arange(len(parents)) < steps
+    hs = jnp.diff(grid.ts)
 
     def choose(*options: Array) -> Array:
         chosen = jnp.stack(options)[which, parents]
@@ -107,7 +109,8 @@ def _halved(
 
 def through(grid: Grid, times: Array, keys: PRNGKeyArray | None) -> Grid:
     """Add the times that lie between grid points, for which there must be room."""
-    xp, times = namespace(grid, times), to_numpy(times)
+    xp = namespace(grid, times)
+    times = to_numpy(times)
 
     def missing(grid: Grid) -> Any:
         ts = xp.asarray(grid.ts)
@@ -115,7 +118,8 @@ def through(grid: Grid, times: Array, keys: PRNGKeyArray | None) -> Grid:
         return off & (grid.steps + xp.cumsum(off) < len(ts))
 
     def add(grid: Grid) -> Grid:  # one in each step
-        ts, wanted = xp.asarray(grid.ts), xp.sort(xp.where(missing(grid), times, np.inf))
+        ts = xp.asarray(grid.ts)
+        wanted = xp.sort(xp.where(missing(grid), times, np.inf))
         first = xp.searchsorted(wanted, ts[:-1], side="right")
         time = xp.append(wanted, np.inf)[first].astype(ts.dtype)
         cut = time < ts[1:]

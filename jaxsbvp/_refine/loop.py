@@ -81,8 +81,11 @@ def refine(job: Refinement, grid: Grid) -> State:
 
 def _begin(job: Refinement, grid: Grid) -> State:
     """As if a round had failed, so that the first starts from the guess."""
-    xp, paths, guess = namespace(grid), len(grid.increments.dW), job.guess(grid.ts)
-    zs, real = xp.broadcast_to(guess, (paths, *guess.shape[1:])), xp.zeros(paths, guess.dtype)
+    xp = namespace(grid)
+    paths = len(grid.increments.dW)
+    guess = job.guess(grid.ts)
+    zs = xp.broadcast_to(guess, (paths, *guess.shape[1:]))
+    real = xp.zeros(paths, guess.dtype)
     whole = xp.zeros(paths, np.int32)
     stats = {"num_steps": whole, "num_segments": whole, "residual": real, "condition": real}
     flat = Flat(zs, whole + INVALID_INPUT, xp.zeros(zs.shape[:2], bool), stats, None, real)
@@ -90,12 +93,15 @@ def _begin(job: Refinement, grid: Grid) -> State:
         inputs = (job.set_up(grid, zs), Paths(grid.increments, job.own))
         shapes = jax.eval_shape(job.solve, *inputs).closest
         flat = flat._replace(closest=jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
-    memory, parts = (), 1
+    memory = ()
+    parts = 1
     if job.keys is None:
-        memory, span = smooth.first_memory(job.tol, paths), grid.ts[-1] - grid.ts[0]
+        memory = smooth.first_memory(job.tol, paths)
+        span = grid.ts[-1] - grid.ts[0]
         parts = xp.ceil(xp.diff(grid.ts) / span * _FEWEST_STEPS - 1e-3).clip(1).astype(np.int32)
         parts = xp.where(parts.sum(where=grid.used) <= job.most_steps, parts, 1)
-    no, counts = xp.asarray(False), (grid.used * parts).astype(np.int32)
+    no = xp.asarray(False)
+    counts = (grid.used * parts).astype(np.int32)
     estimate = Estimate(real + np.inf, no, counts, no, xp.zeros_like(zs[0, 1:]), memory)
     least = np.finfo(zs.dtype).eps ** 1.5 * xp.abs(guess).max()
     return State(grid, flat, estimate, least, xp.int32(0), xp.int32(0), whole, ~no)
@@ -112,11 +118,14 @@ def _with_room(state: State, most: int) -> State:
 
 def _start(job: Refinement, old: State, grid: Grid, parents: Any) -> Any:
     """The last solution on the new grid, or the guess for a path that has none."""
-    xp, zs, solved = namespace(grid), old.flat.zs, old.flat.code == SUCCESSFUL
+    xp = namespace(grid)
+    zs = old.flat.zs
+    solved = old.flat.code == SUCCESSFUL
 
     def carried() -> Any:
         after = xp.minimum(parents + 1, old.grid.steps)
-        begin, length = old.grid.ts[parents], old.grid.ts[after] - old.grid.ts[parents]
+        begin = old.grid.ts[parents]
+        length = old.grid.ts[after] - old.grid.ts[parents]
         share = ((grid.ts - begin) / xp.where(length > 0, length, 1))[None, :, None]
         straight = zs[:, parents] + share * (zs[:, after] - zs[:, parents])
         if job.keys is not None:
@@ -133,7 +142,9 @@ def _start(job: Refinement, old: State, grid: Grid, parents: Any) -> Any:
 
 
 def _judge(job: Refinement, old: State, this: Round) -> State:
-    xp, grid, valid = namespace(this.flat), this.grid, this.flat.code != INVALID_INPUT
+    xp = namespace(this.flat)
+    grid = this.grid
+    valid = this.flat.code != INVALID_INPUT
     if job.keys is None:
         found = smooth.estimate(this, old.estimate.memory, job.tol, old.least, job.order)
     else:

@@ -32,7 +32,8 @@ _WHOLE_ERROR = 2**0.5
 
 
 def estimate(this: Round, keys: PRNGKeyArray, tol: Any, least: Any) -> Estimate:
-    xp, (setup, grid, own, flat, solved) = namespace(this.flat), this
+    xp = namespace(this.flat)
+    setup, grid, own, flat, solved = this
     inputs = (keys, Paths(grid.increments, own), flat.zs, flat.nodes, solved)
     errors, squares = to_numpy(_trials(setup.system, inputs, least))
     errors = xp.where(solved & xp.isfinite(errors), errors, np.inf)
@@ -51,7 +52,8 @@ def estimate(this: Round, keys: PRNGKeyArray, tol: Any, least: Any) -> Estimate:
 def _trials(system: System, per_path: Any, least: Array) -> tuple[Array, Array]:
     """Each path's root mean square error, and each step's squared defects, summed over paths."""
     zs = per_path[2]
-    paths, repeats = len(zs), -(-_POOLED // len(zs))
+    paths = len(zs)
+    repeats = -(-_POOLED // len(zs))
     lanes = even_lanes(paths * repeats, most_lanes(zs.shape[1], zs.shape[2], zs.dtype))
     count = paths * repeats
 
@@ -75,7 +77,8 @@ def _trials(system: System, per_path: Any, least: Array) -> tuple[Array, Array]:
 
 
 def _defects(system: System, keys: PRNGKeyArray, paths: Paths, zs: Array) -> Array:
-    ts, hs = system.ts[:-1], jnp.diff(system.ts)
+    ts = system.ts[:-1]
+    hs = jnp.diff(system.ts)
     shares = jnp.full_like(hs, 0.5)
     halves = map_keys(lambda key, x: bisect(key, hs, shares, x, 4), keys, paths.increments)
 

@@ -24,8 +24,10 @@ def missed(
     model: Model, span: Float[Array, " 2"], t: Array, h: Array, start: State, end: State, own: Own
 ) -> State:
     """A bound on what such features add to this step."""
-    info, slope = jnp.finfo(t.dtype), (end - start) / jnp.where(h > 0, h, 1)
-    first, last = jnp.maximum(t - _MARGIN * h, span[0]), jnp.minimum(t + h + _MARGIN * h, span[1])
+    info = jnp.finfo(t.dtype)
+    slope = (end - start) / jnp.where(h > 0, h, 1)
+    first = jnp.maximum(t - _MARGIN * h, span[0])
+    last = jnp.minimum(t + h + _MARGIN * h, span[1])
 
     def marks(time: Array) -> list[Array]:
         return model.landmarks(time, start + (time - t) * slope, own)

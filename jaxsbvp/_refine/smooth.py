@@ -37,7 +37,8 @@ def first_memory(tol: Any, paths: int) -> Memory:
 
 def carry_over(old: Round, grid: Grid, parents: Any, straight: Any) -> Any:
     """The old solution on the new grid, by shorter steps. Where those fail, it is `straight`."""
-    xp, begin = namespace(old.flat), old.grid.ts[parents[:-1]]
+    xp = namespace(old.flat)
+    begin = old.grid.ts[parents[:-1]]
     inputs = (begin, grid.ts[:-1] - begin, old.flat.zs[:, parents[:-1]], grid.increments, old.own)
     zs = to_numpy(stepped(old.setup.system, grid.steps, *inputs))
     fits = xp.isfinite(zs).all(2, keepdims=True) & grid.used[None, :, None]
@@ -45,10 +46,12 @@ def carry_over(old: Round, grid: Grid, parents: Any, straight: Any) -> Any:
 
 
 def estimate(this: Round, old: Memory, tol: Any, least: Any, order: int) -> Estimate:
-    xp, (setup, grid, _, flat, solved) = namespace(this.flat), this
+    xp = namespace(this.flat)
+    setup, grid, _, flat, solved = this
     eps = np.finfo(tol.dtype).eps
     defects, hidden, stiffness, sizes, lost = _local_errors(this, least)
-    defect, condition = defects.max(1), flat.stats["condition"]
+    defect = defects.max(1)
+    condition = flat.stats["condition"]
 
     change = (xp.abs(flat.zs - setup.guess) / sizes).max((1, 2))
     # Rounding leaves an error that halving need not show, and so does a switch within a step.
@@ -85,8 +88,12 @@ class _Local(NamedTuple):
 
 
 def _local_errors(this: Round, least: Any) -> _Local:
-    xp, (setup, grid, own, flat, solved) = namespace(this.flat), this
-    ts, hs, start, end = grid.ts[:-1], xp.diff(grid.ts), flat.zs[:, :-1], flat.zs[:, 1:]
+    xp = namespace(this.flat)
+    setup, grid, own, flat, solved = this
+    ts = grid.ts[:-1]
+    hs = xp.diff(grid.ts)
+    start = flat.zs[:, :-1]
+    end = flat.zs[:, 1:]
 
     def half_step(ts: Any, zs: Any) -> Any:
         return to_numpy(stepped(setup.system, grid.steps, ts, hs / 2, zs, grid.increments, own))
@@ -115,7 +122,8 @@ def _counts(grid: Grid, excess: Any, hidden: Any, stiffness: Any, order: int) ->
     xp = namespace(grid)
     counts = xp.clip(xp.ceil(excess ** (1 / (order + 1))), 1, _MOST_PARTS)
     # The order is lower across a switch or at a singular end, which stand out from their sides.
-    before, after = xp.pad(excess, (1, 0))[:-1], xp.pad(excess, (0, 1))[1:]
+    before = xp.pad(excess, (1, 0))[:-1]
+    after = xp.pad(excess, (0, 1))[1:]
     alone = (excess > 1) & (excess > 100 * xp.maximum(before, after))
     counts = xp.where(hidden > 1, 4, xp.where(alone, xp.maximum(counts, 4), counts))
 

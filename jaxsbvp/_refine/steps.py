@@ -32,7 +32,8 @@ def _each(fn: Callable[..., Any], count: Array, shared: Any, per_path: Any, own:
 
     if on_accelerator():  # all rows at once, those of the padding too
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), jax.vmap(row)(shared, per_path))
-    rows, shapes = len(shared[0]), row.eval_shape(*at((shared, per_path), 0))
+    rows = len(shared[0])
+    shapes = row.eval_shape(*at((shared, per_path), 0))
     blank = jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), shapes)
     out = fold(batch_max(count), lambda n, out: put(out, n, row(*at((shared, per_path), n))), blank)
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), out)

@@ -47,12 +47,15 @@ class Captured:
     code: Code = dataclasses.field(metadata={"static": True})
 
     def __call__(self, *args: PyTree) -> PyTree:
-        memory, outputs = self._run(args), self.code.program.outputs
+        memory = self._run(args)
+        outputs = self.code.program.outputs
         return self.code.result.unflatten([jnp.asarray(memory[i]) for i in outputs])
 
     def branches(self, *args: PyTree) -> list[Array]:
         """Values that say which way each switch or kink in the first two arguments has gone."""
-        memory, program, found = self._run(args), self.code.program, []
+        memory = self._run(args)
+        program = self.code.program
+        found = []
         for instruction in program.instructions:
             if any(program.sources[i] & 0b11 for i in instruction.inputs):
                 inputs, outputs = ([memory[i] for i in x] for x in instruction[2:])
@@ -63,7 +66,8 @@ class Captured:
         """Of the first argument, and of each sum or difference that reads it and not the second."""
         if not self.reads(0):
             return []
-        memory, program = self._run(args), self.code.program
+        memory = self._run(args)
+        program = self.code.program
         sums = [x.outputs[0] for x in program.instructions if x.primitive.name in ("add", "sub")]
         places = [program.arguments[0], *(i for i in sums if program.sources[i] & 0b11 == 1)]
         return [jnp.sign(memory[i]) for i in places if program.types[i][1].kind == "f"]
@@ -121,7 +125,8 @@ def capture(fn: Callable[..., PyTree], *args: PyTree, guard: int | None = None) 
     closed, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
     bits = [1 << i for i, arg in enumerate(args) for _ in jax.tree.leaves(arg)]
     program = Program(closed, bits, hoist=True)
-    constants, numbers = list(program.constants.values()), list(program.numbers.values())
+    constants = list(program.constants.values())
+    numbers = list(program.numbers.values())
     # The values may be tracers or large arrays, which the shared program must not keep alive.
     program.constants = dict.fromkeys(program.constants)
     code = Code(program, jax.tree.structure(shapes), 0 if guard is None else 1 << guard)
@@ -157,7 +162,8 @@ def _forget() -> None:
 
 
 def _without_kink(instruction: Instruction, values: list[Any]) -> Any:
-    name, x = instruction.primitive.name, values[0]
+    name = instruction.primitive.name
+    x = values[0]
     if name in ("sqrt", "cbrt"):
         kink = x == 0
     elif name == "pow" and not jnp.iscomplexobj(x):

@@ -25,10 +25,12 @@ def most_lanes(points: int, d: int, dtype: Any, device: Any = None) -> int:
     device = jax.local_devices()[0] if device is None else device
     per_path = points * (6 * d * d + 14 * d) * jnp.dtype(dtype).itemsize
     if device.platform == "cpu" and not on_accelerator():
-        lanes, budget = (128 if d <= 4 else 32 if d <= SMALL_STATE else 1), _CPU_BYTES
+        lanes = 128 if d <= 4 else 32 if d <= SMALL_STATE else 1
+        budget = _CPU_BYTES
     else:
         limit = (device.memory_stats() or {}).get("bytes_limit")
-        lanes, budget = _ACCELERATOR_LANES, limit // 4 if limit else _ACCELERATOR_BYTES
+        lanes = _ACCELERATOR_LANES
+        budget = limit // 4 if limit else _ACCELERATOR_BYTES
     return max(1, min(lanes, budget // per_path))
 
 
@@ -74,7 +76,8 @@ def take(x: Any, rows: Any, times: Any = None) -> Any:
 
     `times` selects along the second axis, or is a length to fill it up to with zeros.
     """
-    xp, select = namespace(x, rows, times), not (times is None or isinstance(times, int))
+    xp = namespace(x, rows, times)
+    select = not (times is None or isinstance(times, int))
     if len(x) > 1:
         whole = xp is np and rows[-1] < len(x) and rows[-1] - rows[0] == len(rows) - 1
         x = x[rows[0] : rows[-1] + 1] if whole else xp.take(x, rows, axis=0, mode="clip")
@@ -92,7 +95,8 @@ def store(x: Any, rows: Any, mask: Any, chunk: Any) -> Any:
         if len(x) == 1:
             return jnp.where(mask[0], new[:1], x)
         return x.at[jnp.where(mask, rows, len(x))].set(new, mode="drop")
-    new, count = paths_first(np.broadcast_to(chunk, (*x.shape[1:], len(rows)))), mask.sum()
+    new = paths_first(np.broadcast_to(chunk, (*x.shape[1:], len(rows))))
+    count = mask.sum()
     if count and mask[:count].all() and rows[count - 1] - rows[0] == count - 1:
         x[rows[0] : rows[0] + count] = new[:count]
     else:

@@ -100,7 +100,8 @@ def in_threads(
         yield from map(fn, items)
         return
     run = carrying_settings(fn)
-    pool, running = ThreadPoolExecutor(workers), collections.deque()
+    pool = ThreadPoolExecutor(workers)
+    running = collections.deque()
     try:
         for item in items:
             running.append(pool.submit(run, item))

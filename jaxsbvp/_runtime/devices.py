@@ -47,7 +47,8 @@ def on_devices(
     """
     if mesh is None or is_default(mesh):
         return fn(shared, per_path)
-    paths, divided = len(jax.tree.leaves(per_path)[0]), PartitionSpec(mesh.axis_names)
+    paths = len(jax.tree.leaves(per_path)[0])
+    divided = PartitionSpec(mesh.axis_names)
     padding = -paths % mesh.size
     if padding:
         per_path = jax.tree.map(

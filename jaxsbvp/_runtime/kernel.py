@@ -70,7 +70,8 @@ def fused(fn: Function) -> Function:
     def _(size: int, batched: list[Any], *args: Any) -> Any:
         # Batching brings other operations and sizes, so the decision is made again. What does
         # not vary must stay unbatched, above all the bounds of loops.
-        axes, varies = jax.tree.map(lambda x: 0 if x else None, tuple(batched)), []
+        axes = jax.tree.map(lambda x: 0 if x else None, tuple(batched))
+        varies = []
 
         def mapped(*args: Any) -> Any:
             def one(*args: Any) -> Any:
@@ -213,7 +214,8 @@ def quickly_compiled(fn: Function, jit: Any = jax.jit, **options: Any) -> Functi
 
 def large_program(fn: Function) -> Function:
     """`filter_jit`, with those options wherever they can be given."""
-    quick, plain = quickly_compiled(fn, eqx.filter_jit), eqx.filter_jit(fn)
+    quick = quickly_compiled(fn, eqx.filter_jit)
+    plain = eqx.filter_jit(fn)
     return cast(Function, lambda *args: (quick if on_host(args) else plain)(*args))
 
 

@@ -91,7 +91,9 @@ class Program:
         self.numbers: dict[int, Any] = {}
         self.switches = self.poles = self.reverse_only = 0
         self.compared: set[int] = set()
-        self._hoist, self._rules, self._keys = hoist, rules, []
+        self._hoist = hoist
+        self._rules = rules
+        self._keys = []
         variables = getattr(closed, "jaxpr", closed).invars
         self.arguments = [self._place(v.aval, b) for v, b in zip(variables, bits, strict=True)]
         self.outputs = self._read(closed, self.arguments)
@@ -121,7 +123,8 @@ class Program:
         return place
 
     def _read(self, closed: Any, arguments: Sequence[int]) -> list[int]:
-        jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+        jaxpr = getattr(closed, "jaxpr", closed)
+        consts = getattr(closed, "consts", ())
         places = dict(zip(jaxpr.invars, arguments, strict=True))
         for v, value in zip(jaxpr.constvars, consts, strict=True):
             places[v] = self._constant(value, v.aval, self._hoist)
@@ -143,7 +146,8 @@ class Program:
         return [find(v) for v in jaxpr.outvars]
 
     def _add(self, eqn: Any, inputs: list[int]) -> list[int]:
-        name, bits = eqn.primitive.name, 0
+        name = eqn.primitive.name
+        bits = 0
         for i in inputs:
             bits |= self.sources[i]
         outputs = [self._place(v.aval, bits) for v in eqn.outvars]
@@ -227,7 +231,9 @@ def _derivative_rule(eqn: Any) -> Any:
 
 def _check_indices(eqn: Any, known: list[np.ndarray | None]) -> None:
     """Refuse a constant index that is out of range, which JAX would clamp or drop in silence."""
-    name, params, used = eqn.primitive.name, eqn.params, []
+    name = eqn.primitive.name
+    params = eqn.params
+    used = []
     mode = getattr(params.get("mode"), "name", None)
     if name == "dynamic_slice":
         sizes = params["slice_sizes"]

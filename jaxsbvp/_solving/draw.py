@@ -24,7 +24,9 @@ def draw_paths(
     setup: Setup, key: PRNGKeyArray, ts: Float[Array, " points"], numbers: Int[Array, " paths"]
 ) -> Paths:
     """With as much noise and as many areas as the solve needs. `ts` sets their precision."""
-    dim, dtype, keys = setup.model.layout.noise_dim, setup.guess.dtype, path_keys(key, numbers)
+    dim = setup.model.layout.noise_dim
+    dtype = setup.guess.dtype
+    keys = path_keys(key, numbers)
     increments = map_keys(lambda key: levy_areas.draw(key, jnp.diff(ts), dim, setup.levy), keys)
     increments = jax.tree.map(lambda x: x.astype(dtype), increments)
     return Paths(increments, own_values(setup, numbers, parameter_normals(setup, keys)))
@@ -34,7 +36,8 @@ def parameter_normals(setup: Setup, keys: PRNGKeyArray) -> list[Array | None]:
     """The standard normals behind each `Normal`."""
 
     def draw(key: PRNGKeyArray) -> list[Array | None]:
-        stream, dtype = jr.fold_in(key, _PARAMETER_STREAM), setup.guess.dtype
+        stream = jr.fold_in(key, _PARAMETER_STREAM)
+        dtype = setup.guess.dtype
         return [
             jr.normal(jr.fold_in(stream, i), x.shape, dtype) if isinstance(x, Normal) else None
             for i, x in enumerate(setup.sources)

@@ -72,12 +72,15 @@ def _run_stage(
     results: Results,
     is_later: bool = True,
 ) -> Results:
-    xp, system, count = namespace(batch), task.system, len(batch.valid)
+    xp = namespace(batch)
+    system = task.system
+    count = len(batch.valid)
     if not is_traced(batch) and np.all(results.record.strategy == len(strategies)):
         return results
     if stage.apart:
         return _one_by_one(task, strategies, stage, batch, results)
-    steps, anchors = xp.asarray(system.steps), xp.asarray(system.anchors)
+    steps = xp.asarray(system.steps)
+    anchors = xp.asarray(system.anchors)
     slots = make_slots(steps, anchors, task.tile, stage.slots, stage.tiled, stage.strips)
     try_chunk = partial(_try_chunk, task, strategies, slots, batch, stage)
 
@@ -119,7 +122,8 @@ def _one_by_one(
     task: Task, strategies: Sequence[AbstractStrategy], stage: Stage, batch: Batch, results: Results
 ) -> Results:
     """Give each path that is left all its tries in one compiled call. There may be hundreds."""
-    points, inner = results.ys.shape[1], stage._replace(apart=False, parallel=False)
+    points = results.ys.shape[1]
+    inner = stage._replace(apart=False, parallel=False)
 
     def finish(row: int) -> None:
         def own(x: Any, length: int | None = None) -> Any:
@@ -133,7 +137,8 @@ def _one_by_one(
         before = Results(own(results.records), kept[0], kept[1], None)
         records, ys, nodes, _ = to_numpy(_compiled_stage(task, strategies, inner, one, before))
         results.records[row] = records[0]
-        results.ys[row], results.nodes[row] = ys[0, :points], nodes[0, :points]
+        results.ys[row] = ys[0, :points]
+        results.nodes[row] = nodes[0, :points]
 
     rows = np.flatnonzero(results.record.strategy < len(strategies))
     for _ in in_threads(finish, rows, min(len(rows), stage.threads)):
@@ -162,7 +167,9 @@ def _try_chunk(
     rows: Any,
 ) -> Results:
     """`rows` are the paths to put in the lanes. Those past the end leave a lane idle."""
-    xp, points, active = namespace(batch), results.ys.shape[1], rows < len(batch.valid)
+    xp = namespace(batch)
+    points = results.ys.shape[1]
+    active = rows < len(batch.valid)
     old = take(results.records, rows)
     plan = (
         strategies[0].plan(unpack(old)) if stage.first_only else next_plan(strategies, index, old)
@@ -196,7 +203,9 @@ def _try_chunk(
         xp.asarray(task.max_steps),
     )
 
-    ys, nodes, keep = outcome.ys[:points], outcome.nodes, keep & active
+    ys = outcome.ys[:points]
+    nodes = outcome.nodes
+    keep = keep & active
     closest = results.closest and _closer(results.closest, outcome, slots, plan, rows)
     if stage.tiled:
         used = xp.arange(stage.slots) <= slots.last
@@ -225,7 +234,8 @@ def _lose(ys: Array, given_up: Array, active: Array, stage: Stage) -> Array:
 
 @bookkeeping
 def _closer(old: Closest, outcome: Outcome, slots: Slots, plan: Any, rows: Any) -> Closest:
-    verdict, real = outcome.verdict, (plan.noise == 1) & (plan.slack == 0)
+    verdict = outcome.verdict
+    real = (plan.noise == 1) & (plan.slack == 0)
     better = outcome.finite & real & (verdict.residual < old.residual)
     ys = outcome.ys[: old.ys.shape[1]]
     new = Closest(ys, verdict.residual, verdict.misses, slots.points[outcome.gap_slot])
@@ -233,8 +243,11 @@ def _closer(old: Closest, outcome: Outcome, slots: Slots, plan: Any, rows: Any) 
 
 
 def _blank_results(batch: Batch, strategies: int) -> Results:
-    xp, count, (_, points, d) = namespace(batch), len(batch.valid), batch.guess.shape
-    dtype, closest = batch.guess.dtype, None
+    xp = namespace(batch)
+    count = len(batch.valid)
+    _, points, d = batch.guess.shape
+    dtype = batch.guess.dtype
+    closest = None
     if xp is np:
         ys = blank((count, points, d), dtype, batch)
         ys[~batch.valid] = np.nan

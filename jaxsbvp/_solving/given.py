@@ -32,7 +32,8 @@ def as_path(problem: Problem, path: Any, args: PyTree, batch: bool = False) -> B
             "A problem with diffusion needs a BrownianPath as the second argument, not a bare grid "
             "or a key. Draw one with BrownianPath.sample(key, ts, dim), or a batch from many keys."
         )
-    ts, counts = as_grid(path), [len(x.values) for x in leaves_of(args, PerPath) if batch]
+    ts = as_grid(path)
+    counts = [len(x.values) for x in leaves_of(args, PerPath) if batch]
     return BrownianPath(ts, as_array(np.zeros((*counts[:1], len(ts) - 1, 0), ts.dtype)))
 
 
@@ -70,7 +71,8 @@ def solve_given(
 
 def given_paths(setup: Setup, path: BrownianPath) -> Paths:
     """Just what the stepper needs of the path or the batch, with a path axis, and their data."""
-    single, dtype = path.dW.ndim == 2, setup.system.ts.dtype
+    single = path.dW.ndim == 2
+    dtype = setup.system.ts.dtype
     path = to_numpy(path) if on_host(path) else path
     increments = _increments(setup, path)
     increments = jax.tree.map(
@@ -80,7 +82,9 @@ def given_paths(setup: Setup, path: BrownianPath) -> Paths:
 
 
 def _increments(setup: Setup, path: BrownianPath) -> Increment:
-    (dW, H, A), dim, levy = increments_of(path), setup.model.layout.noise_dim, setup.levy
+    dW, H, A = increments_of(path)
+    dim = setup.model.layout.noise_dim
+    levy = setup.levy
     if setup.model.callbacks.diffusion is None:
         return no_noise(dW.dtype, levy, *dW.shape[:-1])
     if dW.shape[-1] != dim:

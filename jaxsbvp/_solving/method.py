@@ -101,7 +101,9 @@ def on_grid(
     posed: Posed, ts: Array, steps: Any, method: Method, initial_value: bool, wary: bool = True
 ) -> Setup:
     """`ts` has that many `steps`, and then repeats its last time."""
-    model, dtype, (_, segmentation, newton) = posed.model, posed.guess.dtype, method
+    model = posed.model
+    dtype = posed.guess.dtype
+    _, segmentation, newton = method
     stepper = default_stepper(model) if method.stepper is None else method.stepper
     if stepper.additive_only and model.multiplicative:
         raise ValueError(
@@ -109,7 +111,8 @@ def on_grid(
             "it without y if that dependence is only formal. Otherwise use R3() or LogODE()."
         )
     anchors, valid = find_anchors(model, posed.times, ts, steps)
-    ts, own = to_numpy(ts).astype(dtype), [like_own(x, dtype) for x in posed.sources]
+    ts = to_numpy(ts).astype(dtype)
+    own = [like_own(x, dtype) for x in posed.sources]
     steps = namespace(steps).asarray(steps, np.int32)
     system = System(model, _advance(model, stepper, own), ts, steps, anchors)
     rtol = default_rtol(dtype) if newton.rtol is None else newton.rtol
@@ -131,7 +134,8 @@ def on_grid(
 
 
 def _like_increments(model: Model, stepper: AbstractStepper, *steps: int) -> Increment:
-    m, dtype = model.layout.noise_dim, model.layout.state.dtype
+    m = model.layout.noise_dim
+    dtype = model.layout.state.dtype
     shapes: Any = [jax.ShapeDtypeStruct((*steps, *shape), dtype) for shape in ((m,), (m, m))]
     dW, A = shapes
     return Increment(dW, dW if stepper.levy else None, A if stepper.levy == "full" else None)
@@ -141,7 +145,8 @@ def _advance(model: Model, stepper: AbstractStepper, own: list[Any]) -> Any:
     if type(stepper).__module__.startswith("jaxsbvp._steppers"):
         return BuiltIn(stepper)
     dtype = model.layout.state.dtype
-    t, y = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((model.layout.size,), dtype)
+    t = jax.ShapeDtypeStruct((), dtype)
+    y = jax.ShapeDtypeStruct((model.layout.size,), dtype)
     inputs = (like(model), t, t, y, _like_increments(model, stepper), own)
     with explained("the stepper", "step(drift, noise, t, h, y, increment)"):
         return capture(BuiltIn(stepper), *inputs)

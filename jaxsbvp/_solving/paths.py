@@ -81,7 +81,8 @@ def require_room_for_grid(layout: Layout, points: int, paths: int, remedy: str) 
 
 
 def attach_derivative(setup: Setup, paths: Paths, flat: Flat, chunk_size: int | None) -> Flat:
-    inputs, solved = (setup.system, paths), flat.code == SUCCESSFUL
+    inputs = (setup.system, paths)
+    solved = flat.code == SUCCESSFUL
     if not is_traced(inputs):
         return flat
     return flat._replace(
@@ -109,14 +110,19 @@ def _solve_staged(
     setup = eqx.tree_at(lambda s: s.guess, setup, guess)
     guess = None
     if len(setup.guess) > 1:
-        guess, setup = setup.guess, eqx.tree_at(lambda s: s.guess, setup, setup.guess[:1])
+        guess = setup.guess
+        setup = eqx.tree_at(lambda s: s.guess, setup, setup.guess[:1])
     return on_devices(solve_share, mesh, setup, (paths, wanted, guess))
 
 
 def _shoot(inputs: tuple[Setup, Paths, Array], chunk_size: int | None, parallel: bool) -> Flat:
     setup, paths, wanted = inputs
-    xp, system, (_, points, d) = namespace(setup, paths), setup.system, setup.guess.shape
-    staged, count, tiled = xp is jnp, len(paths.increments.dW), isinstance(setup.rule, GrowthBound)
+    xp = namespace(setup, paths)
+    system = setup.system
+    _, points, d = setup.guess.shape
+    staged = xp is jnp
+    count = len(paths.increments.dW)
+    tiled = isinstance(setup.rule, GrowthBound)
     valid = setup.valid & wanted
     for x in jax.tree.leaves((paths, setup.guess)):
         valid = valid & xp.isfinite(x).all(tuple(range(1, x.ndim)))
@@ -157,10 +163,8 @@ def _shoot(inputs: tuple[Setup, Paths, Array], chunk_size: int | None, parallel:
         code = xp.where((code == SINGULAR) & ~record.degenerate, NOT_CONVERGED, code)
     if setup.model.bounds is not None and not setup.model.layout.noise_dim:
         escaped = (code == SUCCESSFUL) & _escapes(zs, setup.model.bounds)
-        code, zs = (
-            xp.where(escaped, NOT_CONVERGED, code),
-            xp.where(escaped[:, None, None], np.nan, zs),
-        )
+        code = xp.where(escaped, NOT_CONVERGED, code)
+        zs = xp.where(escaped[:, None, None], np.nan, zs)
     if has_unknowns:
         free = (code == SUCCESSFUL) & unknowns.undetermined(setup.system, paths.own, guess, zs)
         code = xp.where(free, SINGULAR, code)
@@ -179,16 +183,20 @@ def _escapes(zs: Array, bounds: Array) -> Bool[Array, " paths"]:
     """Whether the equation drives a state out of its bounds, further than a step overshoots."""
     xp = namespace(zs, bounds)
     beyond = xp.maximum(bounds[0][None, None] - zs, zs - bounds[1][None, None]).max(1)
-    step, size = xp.abs(xp.diff(zs, axis=1)).max(1), xp.abs(zs).max(1)
+    step = xp.abs(xp.diff(zs, axis=1)).max(1)
+    size = xp.abs(zs).max(1)
     return (beyond > 2 * step + jnp.finfo(zs.dtype).eps ** 0.5 * size).any(1)
 
 
 def like_solution(setup: Setup, *paths: int) -> Solution:
     """The shapes of one solution, or of a batch of so many, to capture a function of it for."""
-    (_, points, d), dtype, count = setup.guess.shape, setup.guess.dtype, max((1, *paths))
+    _, points, d = setup.guess.shape
+    dtype = setup.guess.dtype
+    count = max((1, *paths))
 
     def make(setup: Setup) -> Solution:
-        whole, real = jnp.zeros(count, np.int32), jnp.zeros(count, dtype)
+        whole = jnp.zeros(count, np.int32)
+        real = jnp.zeros(count, dtype)
         stats = {"num_steps": whole, "num_segments": whole, "residual": real, "condition": real}
         flat = Flat(
             jnp.zeros((count, points, d), dtype),
@@ -213,8 +221,11 @@ def to_solution(setup: Setup, own: list[Array], flat: Flat, single: bool) -> Sol
 
 
 def _to_solution(setup: Setup, own: list[Array], flat: Flat, single: bool) -> Solution:
-    model, system, trouble = setup.model, setup.system, None
-    layout, xp = model.layout, namespace(setup, flat)
+    model = setup.model
+    system = setup.system
+    trouble = None
+    layout = model.layout
+    xp = namespace(setup, flat)
 
     def states(zs: Array) -> Any:
         if model.bounds is not None:

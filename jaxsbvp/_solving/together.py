@@ -23,7 +23,8 @@ def attempt_together(
     task: Task, slots: Slots, chunk: Chunk, plan: Plan, lanes: int, fixed: bool
 ) -> Outcome:
     """`attempt`, on `lanes` at a time. A `fixed` plan is compiled in, and any other is data."""
-    own, shared = {}, None
+    own = {}
+    shared = None
     if not fixed:
         own = {name: np.broadcast_to(getattr(plan, name), chunk.active.shape) for name in _BY_PATH}
         own = {name: x.astype(bool if name == "resume" else float) for name, x in own.items()}
@@ -51,6 +52,7 @@ def _run(task: Task, slots: Slots, chunks: Any, count: Any, shared: Any, fixed: 
             paths_first, attempt(task, slots, jax.tree.map(lanes_last, chunk), plan)
         )
 
-    most, shapes = len(chunks[0].active), one.eval_shape(*at(chunks, 0))
+    most = len(chunks[0].active)
+    shapes = one.eval_shape(*at(chunks, 0))
     blank = jax.tree.map(lambda x: jnp.zeros((most, *x.shape), x.dtype), shapes)
     return jax.lax.fori_loop(0, count, lambda i, out: put(out, i, one(*at(chunks, i))), blank)

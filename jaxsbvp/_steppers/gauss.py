@@ -50,7 +50,8 @@ class Gauss(AbstractStepper):
         times, a, ending = (jnp.asarray(x, start.dtype) for x in _tableau(self.stages))
 
         def change(share: Array, offset: Array) -> Array:
-            time, state = t + share * h, unravel(start + offset)
+            time = t + share * h
+            state = unravel(start + offset)
             terms = (h, drift(time, state)), (1, noise(time, state, increment.dW))
             return ravel_pytree(combine(*terms))[0]
 
@@ -80,7 +81,8 @@ class ImplicitMidpoint(Gauss):
 @functools.cache
 def _tableau(stages: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The stages' times, their coefficients, and the weights of their offsets in the result."""
-    legendre, (roots, weights) = np.polynomial.legendre, np.polynomial.legendre.leggauss(stages)
+    legendre = np.polynomial.legendre
+    roots, weights = np.polynomial.legendre.leggauss(stages)
     integrals = legendre.legval(roots, legendre.legint(np.eye(stages), lbnd=-1)).T / 2
     a = integrals @ np.linalg.inv(legendre.legvander(roots, stages - 1))
     return (roots + 1) / 2, a, np.linalg.solve(a.T, weights / 2)

@@ -66,7 +66,8 @@ class ExplicitSRK(AbstractStepper):
         self, drift: Drift, noise: Noise, t: Array, h: Array, y: PyTree, increment: Increment
     ) -> PyTree:
         tableau = self.tableau
-        fs, gs = [], []
+        fs = []
+        gs = []
 
         def advance(a: Sequence[float], b: Sequence[float]) -> PyTree:
             if a == b:  # one product per stage instead of two
@@ -75,7 +76,8 @@ class ExplicitSRK(AbstractStepper):
             return combine((1, y), *zip(a, fs, strict=False), *zip(b, gs, strict=False))
 
         for a, b in zip(tableau.a, tableau.b, strict=True):
-            time, stage = t + sum(a) * h, advance(a, b)
+            time = t + sum(a) * h
+            stage = advance(a, b)
             fs.append(combine((h, drift(time, stage))))
             gs.append(noise(time, stage, increment.dW))
         return advance(tableau.alpha, tableau.gamma)

@@ -89,7 +89,8 @@ def problem3() -> Example:
 
     def exact(ts: Array, W: Array, H: Array | None) -> Array:
         W1, W2 = W.T
-        ratio, y = jnp.exp(W2 - W1), jnp.exp(W2 - W2[-1])
+        ratio = jnp.exp(W2 - W1)
+        y = jnp.exp(W2 - W2[-1])
         integral = _running((ratio[1:] + ratio[:-1]) / 2 * jnp.diff(W1))
         return jnp.stack([jnp.exp(W1) * (1 - y[0] + y[0] * integral), y], axis=1)
 

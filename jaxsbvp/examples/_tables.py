@@ -158,10 +158,12 @@ def _table4(key: Array, times: np.ndarray) -> list[dict]:
 
 
 def _table5(key: Array, row: int) -> dict:
-    example, factor = problem3(), _TRUE_STEPS // 2 ** (row + 5)
+    example = problem3()
+    factor = _TRUE_STEPS // 2 ** (row + 5)
     assert example.exact is not None
     fine = example.sample(key, _TRUE_STEPS, 1000)
-    paths, true = fine.coarsen(factor), np.asarray(example.exact(fine)[:, ::factor])
+    paths = fine.coarsen(factor)
+    true = np.asarray(example.exact(fine)[:, ::factor])
     adaptive = _solve(example, paths, StopLoss(1.5, 2.0, lambda y: jnp.abs(y[1])))
     points = np.sum(adaptive.nodes, axis=1)
     fixed = _solve(example, paths, Uniform(round(points.mean()) - 1))

@@ -20,13 +20,15 @@ class _Continuation(AbstractStrategy):
 
     def _stage(self, record: Record) -> tuple[Any, Any, Any]:
         """The level that has been reached, the stride, and the level to try."""
-        xp, fresh = namespace(record), record.tries == 0
+        xp = namespace(record)
+        fresh = record.tries == 0
         reached = xp.where(fresh, self.origin, record.memory[0])
         stride = xp.where(fresh, 1 / 8, record.memory[1])
         return reached, stride, xp.where(reached < 0, 0, xp.minimum(1, reached + stride))
 
     def review(self, record: Record, passed: Any) -> Review:
-        xp, (reached, stride, level) = namespace(record), self._stage(record)
+        xp = namespace(record)
+        reached, stride, level = self._stage(record)
         stride = xp.where(passed, 2 * stride, (level - reached) / 4)
         reached = xp.where(passed, level, reached)
         again = (reached >= 0) & (stride >= _SMALLEST_STRIDE) & (record.tries + 1 < _TRIES)

@@ -59,7 +59,8 @@ class _Memory:
 
     def whole(self, place: int) -> Any:
         if place not in self.wholes:
-            (shape, dtype), flat = self.program.types[place], list(self.parts[place].flat)
+            shape, dtype = self.program.types[place]
+            flat = list(self.parts[place].flat)
             if not flat or all(map(_is_known, flat)):
                 self.wholes[place] = np.array(flat, dtype).reshape(shape)
             else:
@@ -68,7 +69,8 @@ class _Memory:
 
     def entries(self, place: int) -> np.ndarray:
         if place not in self.parts:
-            x, shape = self.wholes[place], self.program.types[place][0]
+            x = self.wholes[place]
+            shape = self.program.types[place][0]
             if place in self.program.known:
                 flat = list(x.flat)
             elif shape and self.size(place):
@@ -96,7 +98,9 @@ class _Memory:
 
     def _on_entries(self, instruction: Instruction) -> Any:
         """The entries of the result, or `None` if the instruction is better left whole."""
-        name, params, inputs = instruction.primitive.name, instruction.params, instruction.inputs
+        name = instruction.primitive.name
+        params = instruction.params
+        inputs = instruction.inputs
         if not instruction.outputs:
             return None
         shape, dtype = self.program.types[instruction.outputs[0]]
@@ -134,7 +138,8 @@ class _Memory:
 
     def _follow_indices(self, instruction: Instruction, data: Any) -> np.ndarray | None:
         """Run an indexing operation now, on the entries' numbers, to see where each goes."""
-        values, pool = [], []
+        values = []
+        pool = []
         for k, place in enumerate(instruction.inputs):
             if k in data:
                 entries = self.entries(place)
@@ -150,7 +155,8 @@ class _Memory:
 
     def _accumulate(self, instruction: Instruction) -> np.ndarray:
         target, indices, updates = instruction.inputs
-        out, dtype = self.entries(target).copy(), self.program.types[target][1]
+        out = self.entries(target).copy()
+        dtype = self.program.types[target][1]
         for k, update in enumerate(self.entries(updates).flat):
             marker = (np.arange(self.size(updates)) == k).reshape(self.program.types[updates][0])
             operands = (np.zeros(out.shape, dtype), self.program.known[indices])
@@ -189,7 +195,8 @@ def _fold(name: str, terms: Any) -> Any:
 
 
 def _apply(instruction: Instruction, *entries: Any) -> Any:
-    name, dtype = instruction.primitive.name, instruction.params.get("new_dtype")
+    name = instruction.primitive.name
+    dtype = instruction.params.get("new_dtype")
     if name == "convert_element_type" and entries[0].dtype == dtype:
         return entries[0]
     if name == "convert_element_type" and _is_known(entries[0]) and entries[0].dtype.kind != "c":

@@ -58,16 +58,19 @@ def _gather_factors(program: Program) -> list[Instruction]:
     In float64 alone: in float32 the product of two physical constants can leave the range.
     """
     scaled: dict[int, tuple[int, int]] = {}
-    instructions, scalar = [], ((), np.dtype(np.float64))
+    instructions = []
+    scalar = ((), np.dtype(np.float64))
     for instruction in program.instructions:
         if instruction.primitive.name == "mul":
             factor, x = sorted(instruction.inputs, key=lambda i: len(program.types[i][0]))
             if program.types[factor] == scalar != program.types[x]:
                 if x in scaled:
-                    (inner, x), both = scaled[x], program.new_place(*scalar)
+                    inner, x = scaled[x]
+                    both = program.new_place(*scalar)
                     product = instruction._replace(inputs=(factor, inner), outputs=(both,))
                     instructions.append(product)
-                    factor, instruction = both, instruction._replace(inputs=(both, x))
+                    factor = both
+                    instruction = instruction._replace(inputs=(both, x))
                 scaled[instruction.outputs[0]] = (factor, x)
         instructions.append(instruction)
     return instructions
@@ -75,7 +78,8 @@ def _gather_factors(program: Program) -> list[Instruction]:
 
 def _needed(instructions: list[Instruction], outputs: list[int]) -> list[Instruction]:
     """Without the arithmetic that nothing reads."""
-    read, kept = set(outputs), []
+    read = set(outputs)
+    kept = []
     for instruction in reversed(instructions):
         if read.intersection(instruction.outputs) or instruction.primitive.name not in _COSTS:
             read.update(instruction.inputs)

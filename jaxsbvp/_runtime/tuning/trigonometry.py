@@ -26,7 +26,8 @@ def _wave(x: Array, quarters: int) -> Array:
 
     Within a few units of rounding up to 1e7, and beyond it within the rounding of `x`.
     """
-    halves, rest = jnp.round(x * (1 / math.pi) + quarters / 2), x
+    halves = jnp.round(x * (1 / math.pi) + quarters / 2)
+    rest = x
     for part in _PARTS:
         rest = rest - (2 * halves - quarters) * part
     rest = jnp.clip(rest, -1.6, 1.6)
