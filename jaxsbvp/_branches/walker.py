@@ -19,11 +19,11 @@ from .point import Metric, Point, States, chord, shared
 
 # Lengths are in the metric, in which the whole sweep is at least 1.
 _FIRST_STEP = 0.02
-_LONGEST_STEP = 0.2
+_LONGEST_STEP = 0.2  # which keeps a diagram smooth to the eye
 _LONGEST_IN_THE_PARAMETER = 0.08  # which bounds how close two crossings can be, and both be seen
 _WANTED_TURN = 0.25  # of the tangent in a step, in radians. A step with twice that is refused.
 _MOST_MISS = 0.25  # of the solution from its prediction, against the step
-_MOST_HALVINGS = 4
+_MOST_HALVINGS = 4  # of the grid at a crossing, which at order 8 gain ten digits
 _FEW_POINTS = 256  # of a grid, which are not worth clearing
 
 Kind = Literal["plain", "fold", "crossing", "range", "closed"]

@@ -16,7 +16,7 @@ import numpy as np
 from .._runtime.control import in_threads
 from .coordinates import Matrix, Vector
 
-MOST_STEPS = 100
+MOST_STEPS = 100  # of Newton's method, which needs tens from a poor start
 _AT_REST = 1e-3  # a decrement
 _STEADY = 1.25  # the factor by which a curvature may change in a step, at a true maximum
 _FINEST = 3e-3  # spacing of the differences, in standard errors

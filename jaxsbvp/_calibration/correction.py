@@ -27,7 +27,7 @@ from .ascent import Quadratic, Summit, differences
 from .coordinates import Vector
 from .likelihood import Likelihood
 
-FEWEST_PATHS = 256
+FEWEST_PATHS = 256  # whose weights show their own spread to within a tenth
 # These two, and the grid's share, are in standard errors. Together they keep within a tenth.
 WANTED_ERROR = 0.025  # of sampling, in each parameter
 _NEGLIGIBLE_SHIFT = 0.04

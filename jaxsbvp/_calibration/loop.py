@@ -13,7 +13,7 @@ from .._runtime.warn import warn
 from .descent import OptaxDescent, QuasiNewton
 from .objective import Evaluation
 
-MOST_STEPS = 500
+MOST_STEPS = 500  # as `calibrate` documents
 
 
 class Objective(Protocol):

@@ -18,10 +18,10 @@ Report = Callable[[Vector, float], None]
 # The shift that halving the steps may cause, in standard errors. The grid's whole error is at most
 # twice that.
 _GRID_SHIFT = 0.02
-_GIVEN_GRID_SHIFT = 0.05
-_MOST_REFINEMENTS = 5
-_MOST_GRID_STEPS = 2**23
-_MOST_RESTARTS = 6
+_GIVEN_GRID_SHIFT = 0.05  # for the user's grid, which need only keep the promise of a tenth
+_MOST_REFINEMENTS = 5  # each by 4 or 8
+_MOST_GRID_STEPS = 2**23  # over all records, at which one value takes about a second
+_MOST_RESTARTS = 6  # from one parameter fitted alone, the most promising first
 
 
 class Settings(NamedTuple):

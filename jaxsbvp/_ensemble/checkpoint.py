@@ -18,7 +18,7 @@ from .sketch import Sketch, as_rows
 from .tally import Piece, Tally
 
 _REMEDY = "It was left untouched. Give another file name, or delete it to start again."
-_MOST_REPLAYED = 2**14
+_MOST_REPLAYED = 2**14  # paths, which take about a second to solve again
 
 Solver = Callable[[np.ndarray], Iterable[Piece]]
 

@@ -29,7 +29,7 @@ from .job import Job, capture_observable
 from .ladder import BIAS, Ladder
 from .level import Level, level_key
 
-_MOST_STEPS = 2**18
+_MOST_STEPS = 2**18  # of a grid, at which a chunk takes hundreds of megabytes
 _WITNESS_STEPS = 2**11  # of the grid that shows whether the others alias a forcing
 
 

@@ -20,7 +20,7 @@ from .._solving.draw import draw_paths
 from .._solving.paths import Flat
 from .job import Job, observed
 
-_PROBES = 256
+_PROBES = 256  # these three are fixed by the stored format
 _TRAJECTORIES = 32
 _MOST_NUMBERS = 4096
 

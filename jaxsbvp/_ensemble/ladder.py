@@ -14,10 +14,10 @@ from .level import Level
 BIAS = 0.65
 STDERR = 0.6
 _BOTH = 0.75
-_MOST_DROPPED = 8
+_MOST_DROPPED = 8  # first grids, each of which doubles the cost of a path
 _ORDER_ONE = 0.5  # the ratio of successive corrections
 _ORDER_HALF = 0.72  # as for a barrier, an exit time or a maximum
-_SLOWEST = 0.9
+_SLOWEST = 0.9  # ratio that is believed, lest the rest of the series be infinite
 
 
 class Ladder:

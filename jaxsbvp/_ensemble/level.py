@@ -26,9 +26,9 @@ from .._solving.draw import draw_paths, own_values
 from .._solving.paths import Flat, solve_flat
 from .job import Job, observed, spread, workers
 
-SCRAMBLINGS = 16
-_KNOTS = 32
-_MOST_DIMENSIONS = 256
+SCRAMBLINGS = 16  # which give a standard error to within a fifth
+_KNOTS = 32  # beyond which a bridge has under 1% of the variance of a smooth observable
+_MOST_DIMENSIONS = 256  # beyond which Sobol's points do no better than random ones
 # Exaggerating the paths multiplies the range of a polynomial of degree 6 by less than this. A
 # greater factor shows a jump or a kink that no path has reached yet.
 _SURPRISE = 100

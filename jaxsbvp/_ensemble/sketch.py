@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 # The rank error then has a standard deviation below 2 / _TOP, or 0.04%.
 _TOP, _RATIO, _LEAST = 5120, 0.7, 512
-_FOLD = 4
+_FOLD = 4  # one value in so many goes up to the next level, with their weight
 _BAND = 16  # rows to sort at a time, which stay in the cache
 
 Rows = Float[np.ndarray, "quantities values"]

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from . import equations
 from .record import Record, Stretch, initial_state
 
-PROJECTION_STEPS = 6
+PROJECTION_STEPS = 6  # of Newton's method, from a path that already nearly meets the data
 
 Normals = Float[Array, "normals lanes"]
 

@@ -34,8 +34,8 @@ from .equations import Noise, Reference, Slopes, Unknowns, Values, scaled, squar
 from .record import Record, Sensor, Stretch
 from .reference import Path, Search, Wrap, distance, linearise, no_draw, plain, solve_linearised
 
-_MOST_ITERATIONS = 60
-_SHORTEST_STRIDE = 1e-3
+_MOST_ITERATIONS = 60  # for a path, over all its stages. Most need four
+_SHORTEST_STRIDE = 1e-3  # six failures in a row, which is what a fold looks like
 _NEAR_A_STAGE = 0.03  # a step after which the next stage may start, since it has its own error
 _FOR_WEIGHTS = 1e-4  # a last step that is ample where only the weight is kept, and saves a turn
 _FOLLOWING_STEPS = 8  # of Gauss-Newton, through which the reference follows the parameters

@@ -20,8 +20,8 @@ from . import noisy, smooth
 from .estimate import Estimate, Round, can_split
 from .grid import Grid, subdivide
 
-_FEWEST_STEPS = 8
-_MOST_ROUNDS = 80
+_FEWEST_STEPS = 8  # of the first grid, so that an interval alone is not judged by one step
+_MOST_ROUNDS = 80  # more than halving a step down to rounding takes
 # Newton's steps on a grid, after so many failures. On a coarse grid a failure is most likely the
 # grid's doing, and a long search would only find a spurious solution.
 _PATIENCE = np.array([50, 50, 50, 800, 100], np.int32)

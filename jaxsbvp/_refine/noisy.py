@@ -25,8 +25,8 @@ from .._runtime.control import namespace, to_numpy
 from .estimate import Estimate, Round, can_split, sizes_of
 from .steps import probe, stepped
 
-_POOLED = 8
-_TRIAL_STREAM = 2**31
+_POOLED = 8  # trial bridges, which give a root mean square to within a quarter
+_TRIAL_STREAM = 2**31  # far from the streams that draw the path itself
 # Halving removes half the variance of the error at strong order 1/2, and more at higher ones.
 _WHOLE_ERROR = 2**0.5
 

@@ -14,7 +14,7 @@ from .estimate import Estimate, Round, can_split, sizes_of
 from .grid import Grid
 from .steps import probe, stepped
 
-_MOST_PARTS = 8
+_MOST_PARTS = 8  # of a step in a round, since a large defect says little of the order
 _STIFF = 30  # a step this many times the fastest time scale no longer damps that mode
 
 

@@ -14,9 +14,9 @@ from .tuning import is_on
 
 # Up to this size a state is worked on entry by entry, across paths. Past it, as whole matrices.
 SMALL_STATE = 10
-_BAND = 8
-_CPU_BYTES = 2**28
-_ACCELERATOR_LANES = 2**16
+_BAND = 8  # rows that are transposed at once, as many as a set of the cache has ways
+_CPU_BYTES = 2**28  # for a chunk, so that one on every core still fits a laptop
+_ACCELERATOR_LANES = 2**16  # enough to fill a GPU several times over
 _ACCELERATOR_BYTES = 2**31  # if the device does not say
 
 

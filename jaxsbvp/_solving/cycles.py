@@ -17,8 +17,8 @@ from .._model.solution import Solution
 from .._runtime.arrays import arrays_from_lists
 from .._runtime.control import is_traced
 
-_ENLARGEMENT = 3.0
-_MOST_WINDINGS = 8
+_ENLARGEMENT = 3.0  # a loop that is too large does far less harm than one too small
+_MOST_WINDINGS = 8  # more would be lost in the lines between grid points
 _ALIKE = 0.05  # of each component's range, which allows for lines between the grid points
 
 Solve = Callable[[Any], Solution]
@@ -42,7 +42,8 @@ def reconsidered(solution: Solution, guess: Any, periods: list[Any], solve: Solv
     windings = _windings(ts, solution.ys)
     found = float(solution._unknowns[0])
     ratios = np.array([windings, 1 / windings])  # for a period, and for a frequency
-    is_nearer = np.abs(found / ratios - periods[0]) < abs(found - periods[0])
+    guessed = float(periods[0])
+    is_nearer = np.abs(found / ratios - guessed) < abs(found - guessed)
     if not is_nearer.any() or _asks_for_windings(guess, ts):
         return solution
     once = solve(Guess(ts[0] + (ts - ts[0]) * windings, solution.ys))

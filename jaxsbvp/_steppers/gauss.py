@@ -17,8 +17,8 @@ from .._runtime.arrays import whole_number
 from .._runtime.tuning.scalars import entrywise
 from .base import AbstractStepper, Drift, Noise, combine
 
-_MAX_ITERATIONS = 25
-_MOST_STAGES = 8
+_MAX_ITERATIONS = 25  # of the stages, which need a few unless the step is far too long
+_MOST_STAGES = 8  # order 16, beyond which float64 has no digits to gain
 
 
 class Gauss(AbstractStepper):

@@ -10,7 +10,6 @@ from scipy import stats
 import jaxsbvp as sbvp
 from jaxsbvp import Observations
 
-pytestmark = pytest.mark.slow
 
 STATES = np.linspace(-2.5, 2.5, 1001)
 
@@ -38,6 +37,7 @@ def euler_bridge(noise, start, end, steps):
     return np.log(joint.sum()), joint / joint.sum()
 
 
+@pytest.mark.slow
 def test_a_long_crossing_is_right_and_a_rarer_one_is_flagged():
     posterior, (exact, law) = crossing(0.7, [4.0], [1.0]), euler_bridge(0.7, -1, 1, 200)
     assert posterior.reliable and posterior.annealed and posterior.log_likelihood_stderr < 0.1
@@ -56,6 +56,7 @@ def test_a_long_crossing_is_right_and_a_rarer_one_is_flagged():
     assert not rare.reliable and rare.failed == np.isinf(rare.log_weights).sum()
 
 
+@pytest.mark.slow
 def test_annealed_stretches_join_those_that_were_not():
     posterior = crossing(0.7, [3.0, 3.2, 6.2], [1.0, 0.9, -1.0])
     parts = [(-1, 1, 150), (1, 0.9, 10), (0.9, -1, 150)]
@@ -72,7 +73,9 @@ def squared(value):
     return sbvp.condition(problem, data, KEY, np.linspace(0, 1, 11), 0.4, prior, num_paths=1000)
 
 
-@pytest.mark.parametrize("root", [1.0, 0.03], ids=["distant", "close"])
+@pytest.mark.parametrize(
+    "root", [1.0, pytest.param(0.03, marks=pytest.mark.slow)], ids=["distant", "close"]
+)
 def test_both_roots_of_a_square_are_found(root):
     posterior, sides = squared(jnp.array(root**2)), stats.norm.pdf([root, -root], 0.2)
     exact, share = np.log(sides.sum() / (2 * root)), sides[0] / sides.sum()
@@ -82,11 +85,13 @@ def test_both_roots_of_a_square_are_found(root):
     close(posterior.solutions.args, posterior.solutions.ys[:, 0], 1e-12)
 
 
+@pytest.mark.slow
 def test_under_jit_both_roots_are_flagged():
     verdict = jax.jit(lambda value: squared(value).reliable)
     assert not verdict(jnp.array(1.0)) and not verdict(jnp.array(1e-3))
 
 
+@pytest.mark.slow
 def test_both_roots_are_flagged_with_conditions_at_two_points():
     ends = sbvp.TwoPoint(lambda a, b, _: a + b)
     problem = sbvp.Problem(lambda t, x, _: 0 * x, lambda t, x, _: 1.0, ends)

@@ -7,9 +7,9 @@ from ..._runtime.control import namespace
 from ..newton import Limits
 from .base import DENSE, SHORT, AbstractStrategy, Plan, Record, Review
 
-_TRIES = 40
-_SMALLEST_STRIDE = 2.0**-12
-_LIMITS = Limits(max_steps=12, min_damping=1e-2)
+_TRIES = 40  # at up to 12 steps each, which leaves some of Newton's 800 for the rest
+_SMALLEST_STRIDE = 2.0**-12  # six failures in a row, which is what a fold looks like
+_LIMITS = Limits(max_steps=12, min_damping=1e-2)  # a shorter stride is cheaper than a long search
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,7 +11,7 @@ from ..._model.levy import Increment
 from ..._steppers.runge_kutta import ExplicitSRK, Tableau
 from ..system import Own, Paths, System
 
-_MAX_ITERATIONS = 12
+_MAX_ITERATIONS = 12  # theta is only a start, so not worth a long search
 _EULER = ExplicitSRK(Tableau([[0]], [[0]], [1], [1]))
 
 

@@ -27,7 +27,7 @@ _CHEAP = """
 _DEAR = 20  # in additions, as all the costs are
 _COSTS = dict.fromkeys(ELEMENTWISE, _DEAR) | dict.fromkeys(_CHEAP.split(), 1)
 _COSTS |= {"custom_jvp_call": _DEAR, "div": 4, "sqrt": 6, "broadcast_in_dim": 0}
-_READING, _STORING = 2, 5
+_READING, _STORING = 2, 5  # what it costs to settle a value
 
 
 def sharing(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
