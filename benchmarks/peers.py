@@ -148,7 +148,7 @@ def diffrax_optimistix(workload, ts):
             throw=False,
         ).value
 
-    return _shooting(workload, ts, integrate, find_root, chunk)
+    return _shooting(workload, ts, integrate, find_root)
 
 
 # Collocation needs a continuous right-hand side, so these two solve for u = v - lam W.

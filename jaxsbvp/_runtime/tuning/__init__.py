@@ -6,7 +6,16 @@ sign, as in `JAXSBVP_TUNING=-sines`. docs/performance.md lists what each gains.
 
 import os
 
-TRICKS = ("fusion", "compiler options", "entries", "sines", "sharing", "settling", "transposes")
+# With the factor by which it speeds up the workload that it suits best.
+TRICKS = (
+    "fusion",  # 1.9
+    "compiler options",  # 1.4, in the wait
+    "entries",  # 4
+    "sines",  # 3.3
+    "sharing",  # 2
+    "settling",  # 1.8
+    "transposes",  # 1.25, under jit
+)
 
 _SETTING = os.environ.get("JAXSBVP_TUNING", "").strip()
 
