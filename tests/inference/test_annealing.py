@@ -10,7 +10,6 @@ from scipy import stats
 import jaxsbvp as sbvp
 from jaxsbvp import Observations
 
-
 STATES = np.linspace(-2.5, 2.5, 1001)
 
 
