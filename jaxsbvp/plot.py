@@ -193,7 +193,9 @@ def posterior(
     )
 
     ax = _axes(ax)
-    (line,) = ax.plot(ts, weights @ values, linewidth=1.5, label="mean", zorder=3)
+    # That of the state itself may be known exactly.
+    mean = weights @ values if callable(component) else _select(posterior.mean, component, len(ts))
+    (line,) = ax.plot(ts, mean, linewidth=1.5, label="mean", zorder=3)
     low, high = np.quantile(values, [0.025, 0.975], axis=0, weights=weights, method="inverted_cdf")
     _band(ax, ts, low, high, line.get_color(), "95% band")
     for i, k in enumerate(

@@ -106,8 +106,8 @@ def calibrate(
     coordinates = Coordinates(params, bounds)
     method = Method.of(stepper, segmentation, newton)
     mesh = mesh_over(devices)
-    require_problem(model(params))
     observations = _as_observations(loss, params)
+    require_problem(model(params))
 
     def descend(objective: Constrained, key: PRNGKeyArray) -> loop.Run:
         start = firm(objective.start)

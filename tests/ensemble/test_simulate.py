@@ -108,7 +108,7 @@ def test_a_finished_run_is_extended_without_solving_again(tmp_path):
     assert_same(simulate(70, checkpoint=file), simulate(70))
     with np.load(file, allow_pickle=False) as archive:
         stored = dict(archive)
-    assert (stored["version"], stored["done"]) == (2, 70)
+    assert (stored["version"], stored["done"]) == (3, 70)
     stored["values_2"][3] = 123
     np.savez(file, **stored)
     assert simulate(80, checkpoint=file).values["start"][3] == 123
@@ -159,7 +159,7 @@ def test_a_damaged_or_newer_checkpoint_is_refused_and_left_untouched(tmp_path):
     with np.load(file) as archive:
         stored = dict(archive)
     flipped = whole.replace(stored["mean_0"].tobytes(), bytes(stored["mean_0"].nbytes))
-    np.savez(file, **stored | {"version": 3})
+    np.savez(file, **stored | {"version": 4})
     for content in (file.read_bytes(), b"", b"text", whole[:-100], flipped):
         file.write_bytes(content)
         with pytest.raises(ValueError, match="damaged|newer jaxsbvp"):
