@@ -84,7 +84,7 @@ class Corrector:
             return with_cut(self._set_up(grid, guess, cut), self._posed.times, grid, guess, cut)
 
         # The compiled step is needed anyway, and mostly it is enough.
-        start = self._calm_grid(self._first_times) if self._may_regrid else _trimmed(grid)
+        start = self._calm_grid(self._first_times) if self._may_regrid else grid.unpadded()
         is_plain = self._posed.model.layout.unknowns.size == 1
         point = self._step(start, guess_on(start.ts)[0], cut, True) if is_plain else None
         if isinstance(point, Point):
@@ -145,7 +145,7 @@ class Corrector:
     @functools.cached_property
     def _first_times(self) -> np.ndarray:
         """The user's, with those that the conditions and a singular start need."""
-        return _trimmed(self._first_grid).ts  # pyright: ignore[reportReturnType]
+        return self._first_grid.unpadded().ts  # pyright: ignore[reportReturnType]
 
     def solution(self, point: Point) -> Solution:
         return self._solution(point.grid, point.flat._replace(closest=None))
@@ -204,11 +204,6 @@ class Corrector:
             if code != TOLERANCE_NOT_MET:
                 break
         return code
-
-
-def _trimmed(grid: Grid) -> Grid:
-    increments = jax.tree.map(lambda x: x[:, : grid.steps], grid.increments)
-    return Grid(grid.ts[: grid.steps + 1], grid.steps, increments)
 
 
 def _turns(slopes: np.ndarray) -> np.ndarray:

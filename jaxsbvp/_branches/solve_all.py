@@ -158,9 +158,10 @@ def _for_the_search(
         posed, method, _, job, grid = prepare(
             posed, path, guess, method, False, Request(tol, None, None)
         )
-        ts = grid.ts[: grid.steps + 1]
+        grid = grid.unpadded()
+        ts = grid.ts
         setup = on_grid(posed._replace(guess=job.guess(ts)), ts, grid.steps, method, False)
-        paths = Paths(jax.tree.map(lambda x: x[:, : grid.steps], grid.increments), [])
+        paths = Paths(grid.increments, [])
     # Long steps that need not be monotone roam further than careful ones, which stall.
     strategy = Leap(DENSE, 1 / 4, _NEWTON_STEPS, wary=tol is None)
     return dataclasses.replace(setup, strategies=(strategy,)), to_numpy(paths)

@@ -7,7 +7,7 @@ would draw them given `psi[j + 1]`, from wherever the path really is. The true e
 likelihood times the product of `psi(x) / psi(x_lin)`, and of the same ratio for the readings. This
 is the twisted proposal of Guarniero, Johansen and Lee (JASA 112, 2017).
 
-It is some fifty times cheaper than the push of `sampler`, and solves nothing, so it cannot fail.
+It is far cheaper than the push of `sampler`, since a path is one sweep and solves nothing.
 But its weights grow uneven as the readings get sharp, and exact ones it would never meet.
 """
 

@@ -241,8 +241,7 @@ def trimmed(flat: Flat, grid: Grid) -> tuple[Flat, Grid]:
     flat = flat._replace(
         zs=flat.zs[:, : steps + 1], nodes=flat.nodes[:, : steps + 1], closest=closest
     )
-    increments = jax.tree.map(lambda x: x[:, :steps], grid.increments)
-    return flat, Grid(grid.ts[: steps + 1], grid.steps, increments)
+    return flat, grid.unpadded()
 
 
 def _following(grid: Grid, ts: Array, coarse: Increment) -> Grid:

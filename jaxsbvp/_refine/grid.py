@@ -35,6 +35,12 @@ class Grid(NamedTuple):
         increments = jax.tree.map(lambda x: padded(x, capacity, axis=1), self.increments)
         return Grid(padded(self.ts, capacity + 1, "edge"), self.steps, increments)
 
+    def unpadded(self) -> "Grid":
+        """Its number of steps must be concrete."""
+        steps = int(self.steps)
+        increments = jax.tree.map(lambda x: x[:, :steps], self.increments)
+        return Grid(self.ts[: steps + 1], self.steps, increments)
+
 
 def subdivide(
     grid: Grid, counts: Counts, keys: PRNGKeyArray | None, shares: Any = None

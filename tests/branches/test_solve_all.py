@@ -25,7 +25,7 @@ def test_bratu_has_two_and_past_its_fold_none():
 @pytest.mark.slow
 @pytest.mark.parametrize(("e", "count"), [(0.3, 4), (0.2, 8), (0.1, 16)])
 def test_all_of_carriers_solutions_and_none_twice(e, count):
-    """The counts are from Chapman and Farrell, SIAM J. Appl. Math. 77, 2017."""
+    """The count for e = 0.1 is that of the bifurcation diagram in defcon."""
     found = sbvp.solve_all(CARRIER, (-1, 1), np.zeros(2), e, key=jax.random.key(5), tol=1e-6)
     assert len(found) == count
     curves = [np.interp(np.linspace(-1, 1, 99), x.ts, x.ys[:, 0]) for x in found]
