@@ -5,6 +5,7 @@ import hypothesis
 import jax
 import pytest
 
+from jaxsbvp._runtime.mappings import share_in_use
 from jaxsbvp._runtime.settings import as_accelerator
 
 # Nearly all of the suite's time is compilation, so it is compiled with little optimisation.
@@ -33,3 +34,10 @@ def _widths(request):
     wide = request.config.getoption("--gpu-widths") or request.node.get_closest_marker("gpu_widths")
     with as_accelerator(bool(wide)):
         yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_code():
+    # The package would drop compiled code too, but perhaps within a test that counts compilations.
+    if share_in_use() > 1 / 3:
+        jax.clear_caches()

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .mappings import make_room_for_code
 from .program import Instruction, Program
 
 # Distinct functions whose compiled code is kept, at a few megabytes each. A problem has about five.
@@ -121,6 +122,7 @@ def capture(fn: Callable[..., PyTree], *args: PyTree, guard: int | None = None) 
     Roots of the argument number `guard` get the derivative 0 at 0, in place of infinity. So
     `sqrt(v**2) * v` and the norm of a zero vector are differentiable, as they should be.
     """
+    make_room_for_code()  # here, since every call that may compile begins with a capture
     # A new function each time, since JAX would remember the trace of an old one.
     closed, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
     bits = [1 << i for i, arg in enumerate(args) for _ in jax.tree.leaves(arg)]

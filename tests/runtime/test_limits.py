@@ -1,6 +1,7 @@
 """A request that cannot fit is refused at once, and warnings point at the user's line."""
 
 import sys
+from pathlib import Path
 
 import pytest
 from helpers import KEY, ROOT, finish, start_python
@@ -44,6 +45,36 @@ def test_absurd_sizes_are_refused_under_a_cap_on_memory():
     *refusals, count = finish(start_python("-c", PROGRAM), timeout=120).splitlines()
     assert len(refusals) == 10 and count == "1000"
     assert all("of memory" in line for line in refusals), refusals
+
+
+LIMIT = Path("/proc/sys/vm/max_map_count")
+CROWDED = """
+import mmap, pathlib, jax, jaxsbvp as sbvp
+from jaxsbvp._runtime import mappings
+from jaxsbvp._runtime.mappings import share_in_use
+
+mappings._SECONDS_BETWEEN_COUNTS = 0
+
+def likelihood(steps):
+    problem = sbvp.Problem(lambda t, x, _: -x**3, lambda t, x, _: 1.0, sbvp.Initial(0.5))
+    data = sbvp.Observations([1.0], [0.3], sigma=0.1)
+    ts = sbvp.grid(0, 1, steps)
+    return sbvp.condition(problem, data, jax.random.key(0), ts, 0.0, num_paths=200).log_likelihood
+
+limit = int(pathlib.Path("/proc/sys/vm/max_map_count").read_text())
+before = share_in_use()
+likelihood(20)
+taken = share_in_use() - before
+# Leave a third of the mappings that a second such call needs.
+ballast = [mmap.mmap(-1, 1) for _ in range(int(limit * (1 - share_in_use() - taken / 3)))]
+print(likelihood(40))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not LIMIT.exists() or int(LIMIT.read_text()) > 2**17, reason="no low limit")
+def test_a_process_that_has_nearly_run_out_of_mappings_goes_on():
+    assert -2 < float(finish(start_python("-c", CROWDED), timeout=200)) < 0
 
 
 def test_every_warning_is_ours_and_points_at_the_caller():
