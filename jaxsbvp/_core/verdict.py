@@ -79,6 +79,14 @@ def judge(mesh: Mesh, end: Iterate, final: Polish, out: Trace, tolerance: Tolera
     return _decide(mesh, out, evidence, tolerance)
 
 
+def _disturbed_size(scales: Scales) -> Vector:
+    """A component that the flow forgets, as at a singular end, would have to be huge to be felt.
+
+    But a condition may read it, and rounding is no larger for that.
+    """
+    return jnp.minimum(scales.felt, _MOST_UNFELT * scales.unit)
+
+
 @kernel
 def _disturb(mesh: Mesh, starts: Vectors, B: Array, scales: Scales, G: Matrices) -> _Disturbance:
     """An irregular disturbance of every equation.
@@ -100,9 +108,7 @@ def _disturb(mesh: Mesh, starts: Vectors, B: Array, scales: Scales, G: Matrices)
     zero = jnp.zeros_like(starts[0, 0])
     top, growth = mesh.summarise(sizes, Summary(maxima=(zero, zero))).maxima
 
-    # A component that the flow forgets, as at a singular end, would have to be huge to be felt.
-    # But a condition may read it, and rounding is no larger for that.
-    reach = jnp.minimum(scales.felt, _MOST_UNFELT * scales.unit)
+    reach = _disturbed_size(scales)
 
     def local(n: Array) -> Vector:
         return blocks.settled(jnp.where(top > 0, magnitude(n) / top, 1)[None] * reach)
@@ -130,7 +136,11 @@ def _decide(mesh: Mesh, out: Trace, seen: _Evidence, tolerance: Tolerance) -> Ve
     size = blocks.settled(size)
     error = residual_error(out.gap, out.b, seen.weights, tolerance.of(size))
 
-    condition = jnp.maximum(1, relative(seen.response, scales.felt))
+    # `felt` is for one segment, and what each passes on adds up. Without this, the estimate would
+    # shrink with the segments, and so depend on the device.
+    segments = (mesh.sizes - 1).astype(size.dtype)
+    felt = jnp.maximum(scales.felt / segments[None], _disturbed_size(scales))
+    condition = jnp.maximum(1, relative(seen.response, felt))
     condition = jnp.where(jnp.isnan(condition), jnp.inf, condition)
     accuracy = 10 * jnp.maximum(tolerance.rtol, default_rtol(size.dtype))
 

@@ -80,15 +80,14 @@ def test_holt():
     close(solution.evaluate(4.0)[0], 4.5958198076e-5, 0, rtol=1e-5)
 
 
-def test_resonance_is_singular_and_near_resonance_is_ill_conditioned(request):
+def test_resonance_is_singular_and_near_resonance_is_ill_conditioned():
     assert solve("harmonic", PI, (0, 1), throw=False).result == sbvp.RESULTS.singular
     near, far = (solve("harmonic", k, (0, 1)) for k in (PI - 1e-4, 1.0))
     close(near.ys[:, 0], np.sin((PI - 1e-4) * near.ts) / np.sin(1e-4), 1e-2)
     assert far.stats["condition"] < 30
-    if request.config.getoption("--gpu-widths"):
-        reason = "over hundreds of nodes the disturbances cancel, and the estimate is only 566"
-        request.applymarker(pytest.mark.xfail(reason=reason))
     assert 1e3 < near.stats["condition"] < 1e6
+    dense = solve("harmonic", PI - 1e-4, (0, 1), segmentation=sbvp.Uniform(8192))
+    assert 1e3 < dense.stats["condition"] < 1e6
 
 
 @pytest.mark.parametrize("slope", [-3.81693682, -1.68053567, 3.81693682])
