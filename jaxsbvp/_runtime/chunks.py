@@ -90,12 +90,17 @@ def take(x: Any, rows: Any, times: Any = None) -> Any:
 
 def store(x: Any, rows: Any, mask: Any, chunk: Any) -> Any:
     """Write the lanes in `mask` back to their rows. A NumPy array is changed in place."""
-    if is_traced((x, chunk)):
-        new = paths_first(jnp.broadcast_to(chunk, (*x.shape[1:], len(rows)))).astype(x.dtype)
+    chunk = namespace(x, chunk).broadcast_to(chunk, (*x.shape[1:], len(rows)))
+    return store_rows(x, rows, mask, paths_first(chunk))
+
+
+def store_rows(x: Any, rows: Any, mask: Any, new: Any) -> Any:
+    """The same, from a chunk that has its path axis first already."""
+    if is_traced((x, new)):
+        new = new.astype(x.dtype)
         if len(x) == 1:
             return jnp.where(mask[0], new[:1], x)
-        return x.at[jnp.where(mask, rows, len(x))].set(new, mode="drop")
-    new = paths_first(np.broadcast_to(chunk, (*x.shape[1:], len(rows))))
+        return jnp.asarray(x).at[jnp.where(mask, rows, len(x))].set(new, mode="drop")
     count = mask.sum()
     if count and mask[:count].all() and rows[count - 1] - rows[0] == count - 1:
         x[rows[0] : rows[0] + count] = new[:count]

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.attempt import Chunk, Outcome, Task, attempt
+from .._core.attempt import Chunk, Nodes, Outcome, Task, attempt
 from .._core.progress import blank_records, enter, next_plan, unpack
 from .._core.strategies.base import AbstractStrategy, Record
 from .._core.system import Paths
 from .._linear.mesh import Slots, make_slots
 from .._runtime.capture import jit_with_functions
-from .._runtime.chunks import blank, padded, store, take
+from .._runtime.chunks import blank, padded, paths_first, store, store_rows, take
 from .._runtime.control import in_threads, is_traced, namespace, repeat, to_numpy, when
 from .._runtime.kernel import bookkeeping, quickly_compiled
 from .._runtime.lockstep import batch_max
@@ -204,19 +204,27 @@ def _try_chunk(
     )
 
     ys = outcome.ys[:points]
-    nodes = outcome.nodes
     keep = keep & active
     closest = results.closest and _closer(results.closest, outcome, slots, plan, rows)
-    if stage.tiled:
-        used = xp.arange(stage.slots) <= slots.last
-        nodes = store(blank((points, len(rows)), bool, batch), slots.points, used, nodes.T)
+    nodes = _on_grid(outcome.nodes, slots, points) if stage.tiled else paths_first(outcome.nodes)
     ys = _lose(ys, given_up, active, stage)
     return Results(
         store(results.records, rows, active, new),
         store(results.ys, rows, keep, ys),
-        store(results.nodes, rows, keep, nodes[:points]),
+        store_rows(results.nodes, rows, keep, nodes[:, :points]),
         closest,
     )
+
+
+def _on_grid(nodes: Nodes, slots: Slots, points: int) -> Bool[Array, "lanes points"]:
+    """Spread the slots over the grid. Transposing them first spares a pass over every point."""
+    xp = namespace(nodes, slots)
+    used = xp.arange(len(nodes)) <= slots.last
+    spread = xp.zeros((nodes.shape[1], points), bool)
+    if xp is np:
+        spread[:, slots.points[used]] = nodes[used].T
+        return spread
+    return spread.at[:, jnp.where(used, slots.points, points)].set(nodes.T, mode="drop")
 
 
 def _lose(ys: Array, given_up: Array, active: Array, stage: Stage) -> Array:
