@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 import jaxsbvp as sbvp
 
@@ -153,7 +154,7 @@ def _save_plot(ensemble: sbvp.Ensemble, file: Path) -> None:
     print(f"Saved {file}")
 
 
-def _estimate(model: dict[str, Any], key: Any, options: argparse.Namespace) -> int:
+def _estimate(model: dict[str, Any], key: PRNGKeyArray, options: argparse.Namespace) -> int:
     if "observe" not in model:
         raise ValueError(
             f"With --tol, {options.model} must define `observe`, a function of one solution."

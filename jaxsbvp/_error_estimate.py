@@ -1,7 +1,6 @@
 """An estimate of the discretisation error, from a second solve on half the grid."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from ._core.tolerance import Newton
 from ._model.brownian import BrownianPath, grid_of, restrict
 from ._model.grid import locate
 from ._model.problem import Problem
+from ._model.solution import GuessLike
 from ._runtime.arrays import concrete
 from ._runtime.settings import with_own_settings
 from ._solving.given import as_path, solve_given
@@ -24,7 +24,7 @@ from ._steppers.base import AbstractStepper
 def error_estimate(
     problem: Problem,
     path: BrownianPath | ArrayLike,
-    guess: Any,
+    guess: GuessLike,
     args: PyTree = None,
     *,
     stepper: AbstractStepper | None = None,

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
@@ -11,7 +10,7 @@ from ._core.tolerance import Newton
 from ._model.args import Unknown, leaves_of
 from ._model.brownian import BrownianPath
 from ._model.problem import Problem
-from ._model.solution import Solution, raise_failures
+from ._model.solution import GuessLike, Solution, raise_failures
 from ._refine.entry import solve_to_tolerance
 from ._runtime.arrays import whole_number
 from ._runtime.devices import Devices, mesh_over, mesh_under
@@ -26,7 +25,7 @@ from ._steppers.base import AbstractStepper
 def solve(
     problem: Problem,
     path: BrownianPath | ArrayLike | tuple[ArrayLike, ArrayLike],
-    guess: Any,
+    guess: GuessLike,
     args: PyTree = None,
     *,
     stepper: AbstractStepper | None = None,
@@ -73,7 +72,7 @@ def solve(
     method = Method.of(stepper, segmentation, newton)
     solver = _solver(tol, key, max_points)
 
-    def from_(guess: Any) -> Solution:
+    def from_(guess: GuessLike) -> Solution:
         return solver(problem, path, guess, args, method)
 
     unknowns = [x.guess for x in leaves_of(args, Unknown)]
@@ -85,7 +84,7 @@ def solve(
 def solve_batch(
     problem: Problem,
     paths: BrownianPath | ArrayLike | tuple[ArrayLike, ArrayLike],
-    guess: Any,
+    guess: GuessLike,
     args: PyTree = None,
     *,
     stepper: AbstractStepper | None = None,
@@ -114,7 +113,7 @@ def solve_batch(
         tol: Refine one shared grid until the root mean square over the paths of their errors is
             within this. Without noise, each path's error is.
     """
-    paths = as_path(problem, _ends(paths, tol), args, batch=True)
+    paths = as_path(problem, paths, args, tol, max_points, batch=True)
     if paths.dW.ndim != 3 or len(paths.dW) == 0:
         raise ValueError(
             f"`solve_batch` takes increments of shape (paths, steps, m), but got {paths.dW.shape}. "
@@ -133,14 +132,9 @@ def solve_batch(
     return raise_failures(solution) if throw else solution
 
 
-def _ends(path: Any, tol: Any) -> Any:
-    """With `tol`, an interval is a grid of one step."""
-    return list(path) if tol is not None and isinstance(path, tuple) else path
-
-
-def _solver(tol: Any, key: Any, max_points: Any) -> Callable[..., Solution]:
+def _solver(
+    tol: ArrayLike | None, key: PRNGKeyArray | None, max_points: int | None
+) -> Callable[..., Solution]:
     if tol is not None:
         return functools.partial(solve_to_tolerance, tol=tol, key=key, max_points=max_points)
-    if max_points is not None:
-        raise ValueError("`max_points` limits the refinement that `tol` asks for. Pass `tol` too.")
     return solve_given

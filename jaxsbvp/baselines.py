@@ -1,7 +1,7 @@
 """The methods that the paper compares with. They are for comparison: small, and not tuned."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +19,11 @@ from . import (
     solve,
     solve_batch,
 )
+from ._runtime.types import EitherArray
 
 __all__ = ["finite_difference", "haar_collocation", "simple_shooting"]
 
-Coefficient = float | Callable[[np.ndarray], Any]
+Coefficient = float | Callable[[np.ndarray], ArrayLike]
 
 # Euler's step in the drift. The noise takes Heun's, which changes nothing if it is additive and
 # is otherwise needed to converge to the Stratonovich solution.
@@ -32,7 +33,7 @@ _EULER = ExplicitSRK(Tableau([[0, 0], [0, 0]], [[0, 0], [1, 0]], [1, 0], [0.5, 0
 def simple_shooting(
     problem: Problem,
     path: BrownianPath,
-    guess: Any,
+    guess: PyTree,
     args: PyTree = None,
     *,
     method: Literal["euler", "heun"] = "euler",
@@ -49,9 +50,9 @@ def simple_shooting(
 
 def finite_difference(
     coefficients: Sequence[Coefficient],
-    times: Any,
-    weights: Any,
-    target: Any,
+    times: Sequence[float] | np.ndarray | Array,
+    weights: ArrayLike | Sequence,
+    target: ArrayLike | Sequence[float],
     path: BrownianPath,
     *,
     forcing: Coefficient = 0.0,
@@ -124,7 +125,7 @@ def haar_collocation(
     times = boundary.points()
     anchors = np.array([0, steps]) if times is None else _indices(ts, times)
 
-    def change(t: Any, y: Array, h: Any, dW: Array) -> Array:
+    def change(t: EitherArray, y: Array, h: ArrayLike, dW: Array) -> Array:
         noise = 0 if problem.diffusion is None else problem.diffusion(t, y, args) @ dW
         return h * problem.drift(t, y, args) + noise
 
@@ -157,7 +158,7 @@ def _grid(path: BrownianPath) -> np.ndarray:
     return np.atleast_2d(path.ts)[0]
 
 
-def _indices(ts: np.ndarray, times: Any) -> np.ndarray:
+def _indices(ts: np.ndarray, times: ArrayLike | Sequence[float]) -> np.ndarray:
     distances = np.abs(ts[None] - np.asarray(times)[:, None])
     if (distances.min(1) > 64 * np.finfo(ts.dtype).eps * np.abs(ts).max()).any():
         raise ValueError("The conditions' times must be grid points: see grid(..., through=times).")

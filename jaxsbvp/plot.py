@@ -4,11 +4,11 @@ Each function draws on `ax`, or on a new figure, and returns the axes. Matplotli
 `plot` extra.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
 
 from . import Branch, Ensemble, Fit, Posterior, Problem, Solution
 
@@ -16,12 +16,13 @@ try:
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
     from matplotlib.ticker import LogLocator, MaxNLocator
+    from matplotlib.typing import ColorType
 except ImportError as error:
     raise ImportError("jaxsbvp.plot needs Matplotlib: run `pip install matplotlib`.") from error
 
 __all__ = ["branch", "convergence", "ensemble", "fit", "posterior", "solution", "summary"]
 
-Component = int | Callable[[Any], Any]
+Component = int | Callable[[PyTree], ArrayLike]
 
 
 def solution(
@@ -81,12 +82,12 @@ def ensemble(
     """
     ts = np.atleast_2d(ensemble.ts)[0]
 
-    def rows(values: Any) -> np.ndarray:
+    def rows(values: PyTree) -> np.ndarray:
         count = len(jax.tree.leaves(values)[0])
         each = (jax.tree.map(lambda x, k=k: x[k], values) for k in range(count))
         return np.array([_select(y, component, len(ts)) for y in each])
 
-    def solved(batch: Solution) -> Any:
+    def solved(batch: Solution) -> PyTree:
         if batch.nodes.ndim != 2 or not batch.success.any():
             raise ValueError("plot.ensemble needs a batch with a solved path.")
         return jax.tree.map(lambda y: np.asarray(y)[np.asarray(batch.success)], batch.ys)
@@ -111,11 +112,15 @@ def ensemble(
     return _finish(ax, "t", _name(component))
 
 
-def _band(ax: Axes, ts: Any, low: Any, high: Any, color: Any, label: str) -> None:
+def _band(
+    ax: Axes, ts: ArrayLike, low: ArrayLike, high: ArrayLike, color: ColorType, label: str
+) -> None:
     ax.fill_between(ts, low, high, color=color, alpha=0.2, linewidth=0, label=label)
 
 
-def _draw_quantiles(ax: Axes, ts: Any, probabilities: Any, rows: Any, color: Any) -> None:
+def _draw_quantiles(
+    ax: Axes, ts: ArrayLike, probabilities: np.ndarray, rows: np.ndarray, color: ColorType
+) -> None:
     """Bands between the outer ones, working inwards, and a line for one that is left."""
     order = list(np.argsort(probabilities))
     while len(order) > 1:
@@ -134,7 +139,7 @@ def summary(result: Ensemble, *, ax: Axes | None = None) -> Axes:
         if np.shape(mean)[:1] == result.ts.shape:
             return ensemble(result, component=lambda x, i=i: jax.tree.leaves(x)[i], ax=ax)
 
-    def flat(tree: Any, *leading: int) -> np.ndarray:
+    def flat(tree: PyTree, *leading: int) -> np.ndarray:
         return np.concatenate([np.real(x).reshape(*leading, -1) for x in jax.tree.leaves(tree)], -1)
 
     ax = _axes(ax)
@@ -222,7 +227,7 @@ def posterior(
 
 def branch(
     branch: Branch,
-    measure: Callable[[Solution], Any] | None = None,
+    measure: Callable[[Solution], Array | float] | None = None,
     *,
     label: str | None = None,
     ax: Axes | None = None,
@@ -252,7 +257,11 @@ def branch(
 
 
 def convergence(
-    step_sizes: Any, errors: Any, *, label: str = "error", ax: Axes | None = None
+    step_sizes: ArrayLike | Sequence[float],
+    errors: ArrayLike | Sequence[float],
+    *,
+    label: str = "error",
+    ax: Axes | None = None,
 ) -> Axes:
     """Errors against step sizes on log axes, with the slope fitted by least squares."""
     hs = np.asarray(step_sizes, float)
@@ -351,7 +360,7 @@ def _name(component: Component) -> str:
     return "value" if callable(component) else f"y[{component}]"
 
 
-def _select(ys: Any, component: Component, points: int) -> np.ndarray:
+def _select(ys: PyTree, component: Component, points: int) -> np.ndarray:
     leaves = [np.asarray(y) for y in jax.tree.leaves(component(ys) if callable(component) else ys)]
     if any(y.shape[:1] != (points,) for y in leaves):
         raise ValueError(

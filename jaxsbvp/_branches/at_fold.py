@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 from jaxtyping import PyTree
 
@@ -10,7 +9,7 @@ from .._flatten.pose import require_problem
 from .._model.problem import AtFold, Problem
 
 
-def at_fold(problem: Problem, parameter: Callable[[PyTree], Any] | None = None) -> Problem:
+def at_fold(problem: Problem, parameter: Callable[[PyTree], object] | None = None) -> Problem:
     """The problem with one more condition: that its solution be a fold.
 
     So its `args` hold one more `Unknown`, for the parameter whose value at the fold is sought. The

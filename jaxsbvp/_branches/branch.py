@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from .._model.args import Sweep
 from .._model.solution import Solution
@@ -24,7 +25,7 @@ class Course(NamedTuple):
 
     corrector: Corrector
     sweep: Sweep
-    until: Callable[[Solution], Any] | None
+    until: Callable[[Solution], ArrayLike] | None
     max_steps: int
     progress: bool | None
 

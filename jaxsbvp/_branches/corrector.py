@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,7 +14,7 @@ from .._model.brownian import BrownianPath, grid_of, unchecked_path
 from .._model.grid import require_on_grid
 from .._model.problem import Problem
 from .._model.results import NOT_CONVERGED, SUCCESSFUL, TOLERANCE_NOT_MET
-from .._model.solution import Solution
+from .._model.solution import GuessLike, Solution
 from .._refine.entry import Request, outcome, prepare, trimmed
 from .._refine.grid import Grid
 from .._refine.loop import Refinement, capacity_for, refine
@@ -38,7 +37,7 @@ class Corrector:
         self,
         problem: Problem,
         path: BrownianPath,
-        guess: Any,
+        guess: GuessLike,
         args: PyTree,
         swept: int,
         method: Method,

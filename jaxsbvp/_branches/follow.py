@@ -1,7 +1,6 @@
 """The entry point: find the first solution, and set out from it."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,7 +12,7 @@ from .._model.args import Sweep, Unknown, all_leaves
 from .._model.brownian import BrownianPath
 from .._model.problem import Problem
 from .._model.results import INVALID_INPUT, explain, to_code
-from .._model.solution import Solution
+from .._model.solution import GuessLike, Solution
 from .._refine.entry import Request
 from .._runtime.arrays import whole_number
 from .._runtime.settings import with_own_settings
@@ -29,11 +28,11 @@ from .walker import Walker
 def follow(
     problem: Problem,
     path: BrownianPath | ArrayLike | tuple[ArrayLike, ArrayLike],
-    guess: Any,
+    guess: GuessLike,
     args: PyTree,
     *,
     tol: float | None = None,
-    until: Callable[[Solution], Any] | None = None,
+    until: Callable[[Solution], ArrayLike] | None = None,
     max_steps: int = 500,
     progress: bool | None = None,
     key: PRNGKeyArray | None = None,
@@ -73,7 +72,7 @@ def follow(
         )
     sweep = leaves[places[0]]
 
-    def is_sweep(x: Any) -> bool:
+    def is_sweep(x: object) -> bool:
         return isinstance(x, Sweep)
 
     args = jax.tree.map(lambda x: Unknown(x.start) if is_sweep(x) else x, args, is_leaf=is_sweep)

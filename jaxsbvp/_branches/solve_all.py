@@ -6,7 +6,6 @@ and joined, stretched in time, mirrored or disturbed. It ends when they have lon
 """
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.random as jr
@@ -20,10 +19,10 @@ from .._core.system import Paths
 from .._core.tolerance import Newton
 from .._flatten.pose import pose
 from .._model.boundary import Initial
-from .._model.brownian import BrownianPath, as_key, grid_of
+from .._model.brownian import BrownianPath, PathLike, as_key, grid_of
 from .._model.problem import Problem
 from .._model.results import SUCCESSFUL
-from .._model.solution import Solution
+from .._model.solution import GuessLike, Solution
 from .._refine.entry import Request, prepare
 from .._runtime.arrays import whole_number
 from .._runtime.control import is_staging, is_traced, to_numpy
@@ -38,7 +37,7 @@ from .starts import Starts, are_same
 
 _BATCH = 128  # starts
 _FEWEST_IDLE = 6  # batches without news, before the search ends
-_MOST_BATCHES = 200
+_MOST_BATCHES = 200  # a guard, for a problem whose solutions never run out
 _SEARCH_STEPS = 64  # of the grid that a search with `tol` uses, at the least
 _NEWTON_STEPS = 25  # from one start. A fresh one is a better use of more.
 
@@ -47,7 +46,7 @@ _NEWTON_STEPS = 25  # from one start. A fresh one is a better use of more.
 def solve_all(
     problem: Problem,
     path: BrownianPath | ArrayLike | tuple[ArrayLike, ArrayLike],
-    guess: Any,
+    guess: GuessLike,
     args: PyTree = None,
     *,
     key: PRNGKeyArray,
@@ -77,7 +76,7 @@ def solve_all(
         raise TypeError("`solve_all` returns a list of any length, so it cannot be traced.")
     options = {"stepper": stepper, "segmentation": segmentation, "newton": newton}
 
-    def finish(guess: Any, path: Any) -> Solution:
+    def finish(guess: GuessLike, path: PathLike) -> Solution:
         wanted = {"tol": tol, "key": key, "max_points": max_points}
         return solve(problem, path, guess, args, throw=False, **wanted, **options)
 
@@ -130,7 +129,7 @@ def solve_all(
 def _for_the_search(
     problem: Problem,
     path: BrownianPath,
-    guess: Any,
+    guess: GuessLike,
     args: PyTree,
     method: Method,
     tol: float | None,

@@ -7,6 +7,9 @@ from .._solving.method import Setup
 from .point import States, on_times
 
 _RANDOM_SHARE = 0.25  # of the starts, once there are solutions to breed from
+# The shares need only give each kind of start its turn, and are not tuned.
+_LIKE_THE_GUESS = 0.7  # of the random starts: in size, and apart from that, in centre
+_MIRRORED = 0.15  # of the parents, in time
 _MOST_WAVES = 16  # in a random start
 _DECADES = (-1.0, 1.5)  # of a random start's size, about that of the guess and the solutions
 
@@ -56,8 +59,8 @@ class Starts:
     def _one(self, sizes: np.ndarray) -> States:
         rng = self._rng
         if not self._parents or rng.random() < _RANDOM_SHARE:
-            sizes = sizes if rng.random() < 0.7 else np.ones_like(sizes)
-            centre = self._guess if rng.random() < 0.7 else 0 * self._guess
+            sizes = sizes if rng.random() < _LIKE_THE_GUESS else np.ones_like(sizes)
+            centre = self._guess if rng.random() < _LIKE_THE_GUESS else 0 * self._guess
             return centre + 10 ** rng.uniform(*_DECADES) * sizes * self._waves()
         parent = self._parent()
         kind = rng.integers(4)
@@ -79,7 +82,7 @@ class Starts:
 
     def _parent(self) -> States:
         parent = self._parents[self._rng.integers(len(self._parents))]
-        return parent[::-1] if self._rng.random() < 0.15 else parent
+        return parent[::-1] if self._rng.random() < _MIRRORED else parent
 
     def _waves(self) -> States:
         """A smooth random function for each component, of size about 1."""

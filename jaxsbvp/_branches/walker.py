@@ -24,6 +24,10 @@ _LONGEST_IN_THE_PARAMETER = 0.08  # which bounds how close two crossings can be,
 _WANTED_TURN = 0.25  # of the tangent in a step, in radians. A step with twice that is refused.
 _MOST_MISS = 0.25  # of the solution from its prediction, against the step
 _MOST_HALVINGS = 4  # of the grid at a crossing, which at order 8 gain ten digits
+_LEFT_THE_START = 1.5  # steps away from it, after which a return closes the branch
+_MOST_DETOUR = 1.2  # through the start, against the step. An arc that turns so little has 1.01.
+_SHORTEST_WITH_TWO_FOLDS = 1e-3  # below which two folds in a step are taken for a cusp
+_DEPARTURES = (1, 0.1, 5, 0.01)  # the distances at which to look for the other branch, in turn
 _FEW_POINTS = 256  # of a grid, which are not worth clearing
 
 Kind = Literal["plain", "fold", "crossing", "range", "closed"]
@@ -59,9 +63,8 @@ class Walker:
         while True:
             new, events = self._advance(last)
             closes = has_left and self._passes(last, new, start)
-            has_left |= self.metric.norm(chord(start, new)) > 1.5 * self.metric.norm(
-                chord(last, new)
-            )
+            step = self.metric.norm(chord(last, new))
+            has_left |= self.metric.norm(chord(start, new)) > _LEFT_THE_START * step
             if closes:
                 reach = self.metric.norm(chord(last, start))
                 events = [x for x in events if self.metric.norm(chord(last, x.point)) <= reach]
@@ -89,7 +92,7 @@ class Walker:
         across = crossing.response - overlaps[sizes.argmax()] * along
         across *= direction * _leading_sign(across * metric.weights**0.5) / metric.norm(across)
         only_there = np.where(np.arange(len(sizes))[:, None] == sizes.argmax(), across, 0)
-        for factor in (1, 0.1, 5, 0.01):
+        for factor in _DEPARTURES:
             length = factor * crossing_distance(crossing.zs.dtype)
             predicted = (crossing.zs + length * across).astype(crossing.zs.dtype)
             cut = metric.cut(crossing.ts, only_there, predicted)
@@ -185,7 +188,8 @@ class Walker:
             slopes[0] * (1 - x) * (1 - 3 * x) + slopes[1] * x * (3 * x - 2) + 6 * rise * x * (1 - x)
         )
         signs = self._signs(last, new)
-        if signs[0] * signs[1] > 0 and np.any(inner * signs[0] < 0) and self._length > 1e-3:
+        turns_twice = signs[0] * signs[1] > 0 and np.any(inner * signs[0] < 0)
+        if turns_twice and self._length > _SHORTEST_WITH_TWO_FOLDS:
             return np.inf
         return float(np.arccos(np.clip(metric.cosine(before, after), -1, 1)))
 
@@ -224,10 +228,9 @@ class Walker:
             new = finer
             coarse = crossing
             crossing = Arc(self._corrector, metric, last, new).crossing()
-            values = [x.zs[0, self._parameter] for x in (coarse, crossing)]
-            if abs(values[1] - values[0]) <= tol * max(
-                abs(values[1]), _FIRST_STEP * metric.units[self._parameter]
-            ):
+            before, after = (x.zs[0, self._parameter] for x in (coarse, crossing))
+            scale = max(abs(after), _FIRST_STEP * metric.units[self._parameter])
+            if abs(after - before) <= tol * scale:
                 break
         return crossing
 
@@ -246,7 +249,7 @@ class Walker:
         """Whether the step goes through the start of the branch, in the same direction."""
         metric = self.metric
         length = metric.norm(chord(last, new))
-        if metric.norm(chord(last, start)) + metric.norm(chord(start, new)) > 1.2 * length:
+        if metric.norm(chord(last, start)) + metric.norm(chord(start, new)) > _MOST_DETOUR * length:
             return False
         in_start, in_new = shared(start, new)
         if metric.cosine(start.tangent[in_start], new.tangent[in_new]) < 0.5:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, cast
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -18,7 +18,7 @@ from .._inference.panel import Grids, Study, as_records
 from .._model.brownian import as_key
 from .._model.grid import as_grid, require_on_grid
 from .._model.problem import Problem
-from .._model.solution import Solution
+from .._model.solution import GuessLike, Solution
 from .._runtime.arrays import floats_to_arrays, whole_number
 from .._runtime.devices import Devices, mesh_over
 from .._runtime.settings import with_own_settings
@@ -46,7 +46,7 @@ def calibrate(
     loss: Records | Callable[[PyTree], Records] | Callable[[Solution], ArrayLike],
     key: PRNGKeyArray | None = None,
     ts: Grids = None,
-    guess: Any = None,
+    guess: GuessLike | None = None,
     *,
     num_paths: int | None = None,
     bounds: tuple[PyTree, PyTree] | None = None,
@@ -171,7 +171,7 @@ def _as_key(key: PRNGKeyArray) -> PRNGKeyArray:
     return as_key(key, single=True)
 
 
-def _as_observations(loss: Any, params: PyTree) -> Callable[[PyTree], Records] | None:
+def _as_observations(loss: object, params: PyTree) -> Callable[[PyTree], Records] | None:
     """The observations as a function of the parameters, or `None` for a loss of solutions."""
     if isinstance(loss, Observations | list | tuple):
         as_records(loss)
@@ -198,7 +198,7 @@ def _as_observations(loss: Any, params: PyTree) -> Callable[[PyTree], Records] |
 def _as_parameters(params: PyTree) -> PyTree:
     """A start typed as `1` is meant to be fitted. Inside a module, an integer is a setting."""
 
-    def convert(where: jax.tree_util.KeyPath, x: Any) -> Any:
+    def convert(where: jax.tree_util.KeyPath, x: PyTree) -> PyTree:
         is_whole = (
             isinstance(x, np.integer)
             or eqx.is_array(x)

@@ -34,13 +34,13 @@ _NEGLIGIBLE_SHIFT = 0.04
 _WANTED_VALUE_ERROR = 0.02  # in the log-likelihood, which no test of two models would feel
 _SPACING = 0.1  # of the differences, which is wide enough that a path that fails hardly shows
 _LAST_STEP = 0.2  # after which the error of a Newton step is negligible
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 12  # a guard against cycling, since each round should shrink the step
 _MOST_WORK = 2**25  # paths times nodes in one value, which then takes some seconds
 _PUSH_COST = 16  # of a nonlinear path that is pushed on to the data, against the others
-_MOST_PATHS = 2**16
+_MOST_PATHS = 2**16  # which cut the first sample's error sixteen times
 _LANES = 64  # paths in a chunk
 _MANY_STRETCHES = 8  # from which one chunk is a fair first sample, since each has its own draws
-_CHUNK_BYTES = 2**27
+_CHUNK_BYTES = 2**27  # so that a chunk on every core still fits a laptop
 _FEWEST_EFFECTIVE = 10  # paths in any window, below which their spread says nothing
 _MOST_FAILED = 0.02  # a share of the paths
 

@@ -25,7 +25,7 @@ _LINE_SEARCHES = (
     optax.ScaleByZoomLinesearchState,
     optax.ScaleByBacktrackingLinesearchState,
 )
-_LBFGS = optax.scale_by_lbfgs(memory_size=20)
+_LBFGS = optax.scale_by_lbfgs(memory_size=20)  # the most that Nocedal and Wright advise
 
 
 def firm(tree: PyTree) -> PyTree:
@@ -33,7 +33,7 @@ def firm(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jnp.asarray(x, x.dtype) if eqx.is_array(x) else x, tree)
 
 
-def _find(state: PyTree, kinds: Any) -> list[Any]:
+def _find(state: PyTree, kinds: type | tuple[type, ...]) -> list[PyTree]:
     return [
         x for x in jax.tree.leaves(state, lambda x: isinstance(x, kinds)) if isinstance(x, kinds)
     ]
@@ -42,7 +42,7 @@ def _find(state: PyTree, kinds: Any) -> list[Any]:
 class OptaxDescent:
     """`point` is where the next gradient is wanted, and `estimate` the best value so far."""
 
-    def __init__(self, optimizer: Any, params: PyTree):
+    def __init__(self, optimizer: optax.GradientTransformation | None, params: PyTree):
         if isinstance(optimizer, optax.MultiSteps):
             optimizer = optimizer.gradient_transformation()
         if not isinstance(optimizer, optax.GradientTransformation):
@@ -155,12 +155,12 @@ _tokens = itertools.count()
 
 
 def _update(
-    optimizer: Any,
+    optimizer: optax.GradientTransformation,
     params: PyTree,
     state: PyTree,
     value: Array,
     gradient: PyTree,
-    value_fn: Any,
+    value_fn: Callable[[PyTree], Array],
 ) -> tuple[PyTree, PyTree]:
     gradient = jax.tree.map(jnp.conj, gradient)  # JAX's convention is not the descent direction
     updates, new_state = optax.with_extra_args_support(optimizer).update(
@@ -173,7 +173,12 @@ def _update(
 
 @functools.partial(jax.jit, static_argnums=0)
 def descend(
-    optimizer: Any, params: PyTree, state: PyTree, value: Array, gradient: PyTree, token: Array
+    optimizer: optax.GradientTransformation,
+    params: PyTree,
+    state: PyTree,
+    value: Array,
+    gradient: PyTree,
+    token: Array,
 ) -> tuple[PyTree, PyTree]:
     shapes = like((value, ravel_pytree(gradient)[0]))
 
@@ -185,7 +190,7 @@ def descend(
         return jax.pure_callback(look_up, shapes, token, point)[0]
 
     @loss.defjvp
-    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def _(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[Array, Array]:
         there, slope = jax.pure_callback(look_up, shapes, *primals[::-1])
         return there, jnp.sum(slope * tangents[0]).real
 
@@ -252,7 +257,9 @@ class QuasiNewton:
 
 
 @jax.jit
-def _direction(state: Any, params: PyTree, gradient: PyTree, units: PyTree) -> tuple[PyTree, Any]:
+def _direction(
+    state: optax.OptState, params: PyTree, gradient: PyTree, units: PyTree
+) -> tuple[PyTree, optax.OptState]:
     gradient = jax.tree.map(lambda x, unit: jnp.conj(x) * unit, gradient, units)
     direction, state = _LBFGS.update(gradient, state, jax.tree.map(jnp.divide, params, units))
     return firm((jax.tree.map(jnp.multiply, direction, units), state))

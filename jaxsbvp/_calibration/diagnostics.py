@@ -22,7 +22,7 @@ from .maximum import Maximum
 
 _FURTHEST = 300.0  # standard errors, beyond which an interval counts as open
 _GRID_FALL = 0.05  # in the log-likelihood, which moves the end of a 95% interval by about 1%
-_REFINEMENT = 8
+_REFINEMENT = 8  # of the grid, which cuts an error of first order as many times
 _ON_A_BOUND = 0.05  # in standard errors of the free coordinate
 
 

@@ -1,12 +1,13 @@
 """The loop of steps downhill, for an Optax optimiser or L-BFGS."""
 
 import functools
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Hashable
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .._runtime.progress import progress_bar
 from .._runtime.warn import warn
@@ -41,7 +42,7 @@ def descend(
     good = descent.estimate
     history: list[tuple[float, int]] = []
     still = 0  # steps in a row without progress
-    known: dict[Any, Evaluation] = {}
+    known: dict[Hashable, Evaluation] = {}
 
     def evaluate(step: int, params: PyTree) -> Evaluation:
         name = (step * resample, *(np.asarray(x).tobytes() for x in jax.tree.leaves(params)))
@@ -99,7 +100,9 @@ def _stands_still(history: list[tuple[float, int]], old: np.ndarray, new: np.nda
     return bool(flat or np.all(np.abs(new - old) <= eps**0.6 * np.abs(old)))
 
 
-def _reason_to_stop(step: int, value: float, failed: int, finite: Any, paths: int) -> str | None:
+def _reason_to_stop(
+    step: int, value: float, failed: int, finite: ArrayLike, paths: int
+) -> str | None:
     if failed == paths:
         return (
             f"No path was solved at step {step}. Try smaller steps, or call solve on "

@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -154,7 +153,7 @@ class EnergyLoss(DataLoss):
         sample = sample[jnp.argsort(~solved)]  # the solved ones first, in their order
 
         @jax.checkpoint
-        def score(row: Any) -> Array:
+        def score(row: PyTree) -> Array:
             i, y, mask = row
             # Each row pairs the paths at another offset, rather than all rows at all offsets.
             partners = (position + 1 + i % jnp.maximum(count - 1, 1)) % jnp.maximum(count, 1)

@@ -130,7 +130,7 @@ class SimulatedLoss:
         return effects.T @ effects, np.isclose(np.diag(inverse @ (jacobian / scale)), 1)
 
 
-def capture_model(build: Callable[[PyTree], Any], params: PyTree) -> Captured:
+def capture_model(build: Callable[[PyTree], PyTree], params: PyTree) -> Captured:
     with explained("`model`", "model(params)"):
         return capture(build, like(params))
 
@@ -141,7 +141,9 @@ def _where_solved(earlier: Flat, guess: Array) -> Array:
 
 
 @jax.jit
-def _through_loss(set_up: Captured, loss: Captured, params: PyTree, own: Any, flat: Flat) -> Any:
+def _through_loss(
+    set_up: Captured, loss: Captured, params: PyTree, own: list[Array], flat: Flat
+) -> PyTree:
     def value(params: PyTree, zs: Array) -> Array:
         return loss(to_solution(set_up(params), own, flat._replace(zs=zs), False))
 
@@ -158,7 +160,7 @@ def _solved(setup: Setup, paths: Paths, flat: Flat, mesh: Mesh | None) -> Array:
 
 
 @eqx.filter_jit
-def _through_solve(set_up: Captured, params: PyTree, per_path: Any, mesh: Mesh | None) -> PyTree:
+def _through_solve(set_up: Captured, params: PyTree, per_path: PyTree, mesh: Mesh | None) -> PyTree:
     paths, flat, zs_bar = jax.tree.map(jnp.asarray, per_path)
     (gradient,) = jax.vjp(lambda p: _solved(set_up(p), paths, flat, mesh), params)[1](zs_bar)
     return gradient if mesh is None else replicate(gradient, mesh)

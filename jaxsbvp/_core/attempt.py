@@ -1,18 +1,19 @@
 """Carry out a plan on a chunk of paths: choose the start and the points, iterate, and judge."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._linear.blocks import Vectors, is_small
+from .._linear.blocks import Flags, Lanes, Vectors, is_small
 from .._linear.mesh import Mesh, Slots, make_mesh
 from .._model.levy import Increment
-from .._runtime.capture import jit_with_functions
+from .._runtime.capture import Captured, jit_with_functions
 from .._runtime.control import is_traced, namespace, to_numpy, when
 from .._runtime.kernel import bookkeeping, kernel
+from .._runtime.types import EitherArray
 from .newton import HeadStart, Limits, iterate
 from .polish import polish
 from .segmentation import GrowthBound, growth_limit
@@ -33,7 +34,7 @@ class Task(NamedTuple):
     """What all paths and all tries share."""
 
     system: System
-    rule: Any  # a `GrowthBound`, or a captured function that places one path's points
+    rule: GrowthBound | Captured  # the latter places one path's points
     tolerance: Tolerance
     max_steps: Array
     tile: Int[Array, ""]  # in steps
@@ -79,7 +80,7 @@ def _solve(
     plan: Plan,
     equations: Equations,
     starts: Vectors,
-    kept: Any,
+    kept: Nodes | bool,
 ) -> Outcome:
     if task.uses_theta is not None:
         inputs = (task.system, equations.paths, starts)
@@ -99,15 +100,20 @@ def _solve(
 
 @bookkeeping
 def _settle_on(
-    slots: Slots, chunk: Chunk, plan: Plan, kept: Any, placed: Any, steep: Any
-) -> tuple[Nodes, Nodes, Any, Limits]:
+    slots: Slots,
+    chunk: Chunk,
+    plan: Plan,
+    kept: Nodes | bool,
+    placed: Nodes | bool,
+    steep: Flags,
+) -> tuple[Nodes, Nodes, Flags, Limits]:
     """The shooting points, those to report, the lanes to iterate, and their limits."""
     xp = namespace(chunk.active)
     dtype = chunk.guess.dtype
     limits = plan.limits
     used = xp.arange(len(slots.points)) <= slots.last
 
-    def even(pieces: Any) -> Any:
+    def even(pieces: Array | int) -> Nodes:
         return ((slots.points % -(-slots.points[slots.last] // pieces) == 0) & used)[:, None]
 
     if slots.strips.cut != "never":  # a further shooting point does the default rule no harm
@@ -115,25 +121,29 @@ def _settle_on(
     nodes = (kept | placed & plan.placed) & used[:, None]
     nodes = nodes | even(plan.pieces) | slots.forced[:, None]
     nodes = xp.broadcast_to(nodes, (len(used), len(chunk.active)))
-    max_steps = xp.minimum(limits.max_steps, chunk.steps_left).astype(np.int32)
-    least, leap, walk = (xp.asarray(x, dtype) for x in limits[1:4])
-    limits = Limits(max_steps, least, leap, walk, xp.asarray(limits.bold))
+    limits = Limits(
+        max_steps=xp.minimum(limits.max_steps, chunk.steps_left).astype(np.int32),
+        min_damping=xp.asarray(limits.min_damping, dtype),
+        leap=xp.asarray(limits.leap, dtype),
+        walk=xp.asarray(limits.walk, dtype),
+        bold=xp.asarray(limits.bold),
+    )
     # A derivative needs short segments even where the solve did not. And a path whose segments
     # must be shorter than a tile is left to the next strategy.
     return nodes, nodes | plan.detached & even(SHORT), chunk.active & ~steep, limits
 
 
-def _to_device(tree: Any) -> Any:
+def _to_device(tree: PyTree) -> PyTree:
     """Once, rather than at each call of a kernel."""
     return tree if is_traced(tree) else jax.device_put(tree)
 
 
-def _is(value: Any, default: Any) -> bool:
+def _is(value: ArrayLike | None, default: float) -> bool:
     """Whether a field of the plan is known to have this value."""
     return not is_traced(value) and bool(np.all(value == default))
 
 
-def _prepare(chunk: Chunk, plan: Plan) -> tuple[Equations, Vectors, Any]:
+def _prepare(chunk: Chunk, plan: Plan) -> tuple[Equations, Vectors, Nodes | bool]:
     """The equations, the values to start from, and the points to keep from the last try."""
     xp = namespace(chunk.active)
     paths = chunk.paths
@@ -160,17 +170,17 @@ def _prepare(chunk: Chunk, plan: Plan) -> tuple[Equations, Vectors, Any]:
 
 @jit_with_functions
 def _place_by_rule(
-    rule: Any, system: System, paths: Paths, starts: Vectors, denser: Array
+    rule: Captured, system: System, paths: Paths, starts: Vectors, denser: Array
 ) -> Nodes:
     return jax.vmap(rule, (None, -1, -1, None), -1)(system, paths, starts, denser)
 
 
 def _place(
     task: Task, slots: Slots, equations: Equations, starts: Vectors, active: Array, plan: Plan
-) -> tuple[Any, HeadStart | None, Any]:
+) -> tuple[Nodes | bool, HeadStart | None, Flags]:
     """The segmentation's points, perhaps a first linearisation, and which paths are too steep."""
     xp = namespace(active)
-    no = np.zeros(len(active), bool)
+    no: EitherArray = np.zeros(len(active), bool)
     if _is(plan.placed, False):
         return False, None, no
     if not isinstance(task.rule, GrowthBound):
@@ -187,7 +197,9 @@ def _place(
 
 
 @bookkeeping
-def _tiles(slots: Slots, rule: GrowthBound, tile: Any, plan: Plan, slack: Array) -> Any:
+def _tiles(
+    slots: Slots, rule: GrowthBound, tile: Array, plan: Plan, slack: Array
+) -> tuple[Nodes, Array, Lanes]:
     """The ends of the tiles, the limit on growth, and a slack of zero."""
     xp = namespace(slots, slack)
     tile = xp.where(plan.tiled, tile, 1)

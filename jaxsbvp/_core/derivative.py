@@ -6,7 +6,7 @@ found by multiple shooting from the same points. So the derivative is as stable 
 and nothing of Newton's history is kept.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -39,7 +39,9 @@ def differentiable(
 
 @differentiable.def_jvp
 @with_own_settings
-def _jvp(primals: Any, tangents: Any, **options: Any) -> tuple[Trajectories, Trajectories]:
+def _jvp(
+    primals: tuple, tangents: tuple, **options: int | None
+) -> tuple[Trajectories, Trajectories]:
     inputs, _, nodes, success = primals
     ys = differentiable(
         inputs, primals[1], nodes, success, **options
@@ -49,7 +51,12 @@ def _jvp(primals: Any, tangents: Any, **options: Any) -> tuple[Trajectories, Tra
 
 @eqx.filter_jit
 def _tangents(
-    inputs: Any, dots: Any, ys: Trajectories, nodes: Array, success: Array, most: int | None
+    inputs: tuple[System, Paths],
+    dots: tuple[PyTree, PyTree],
+    ys: Trajectories,
+    nodes: Array,
+    success: Array,
+    most: int | None,
 ) -> Trajectories:
     system, paths = inputs
     system_dot, paths_dot = dots
@@ -59,7 +66,7 @@ def _tangents(
 
     # Recomputed chunk by chunk in the backward pass, which keeps its memory that of a solve.
     @jax.checkpoint
-    def one_chunk(chunk: Any) -> Trajectories:
+    def one_chunk(chunk: PyTree) -> Trajectories:
         return paths_first(_tangent(system, system_dot, *jax.tree.map(lanes_last, chunk)))
 
     per_path = (paths, paths_dot, ys, nodes, success)
@@ -108,7 +115,7 @@ def _held_unless(flag: Array, x: Array) -> Array:
     return jnp.where(flag, x, jax.lax.stop_gradient(x)) if eqx.is_inexact_array(x) else x
 
 
-def _directional(fn: Any, primals: PyTree, tangents: PyTree) -> PyTree:
+def _directional(fn: Callable[..., PyTree], primals: PyTree, tangents: PyTree) -> PyTree:
     """A JVP that never differentiates with respect to an input whose tangent is `None`."""
     varies = jax.tree.map(lambda x: x is not None, tangents, is_leaf=lambda x: x is None)
     varied, fixed = eqx.partition(primals, varies, is_leaf=lambda x: x is None)

@@ -2,51 +2,57 @@
 
 from collections.abc import Sequence
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
 
+from .._linear.blocks import Flags
 from .._model.results import INVALID_INPUT, NONFINITE, NOT_CONVERGED, SINGULAR, SUCCESSFUL
 from .._runtime.control import namespace, pick
 from .._runtime.kernel import bookkeeping
+from .._runtime.types import Structure
 from .attempt import Outcome
-from .strategies.base import AbstractStrategy, Plan, Record
+from .strategies.base import AbstractStrategy, Choice, Plan, Record
+
+Packed = Float[Array, "fields lanes"]  # a `Record`: see `pack`
 
 
 class Entry(NamedTuple):
-    record: Any  # packed
-    keep: Any  # whether the try's iterate should replace the kept one
-    given_up: Any
+    record: Packed
+    keep: Flags  # whether the try's iterate should replace the kept one
+    given_up: Flags
 
 
-def pack(record: Record) -> Any:
+def pack(record: Record) -> Packed:
     """As one array, with a row per field, so that moving paths about takes one operation."""
     xp = namespace(record)
     leaves = jax.tree.leaves(record)
     return xp.stack(xp.broadcast_arrays(*(x.astype(record.residual.dtype) for x in leaves)))
 
 
-def unpack(rows: Any) -> Record:
+def unpack(rows: Packed) -> Record:
     leaves, structure = _fields(rows.dtype)
     return structure.unflatten([rows[i].astype(x.dtype) for i, x in enumerate(leaves)])
 
 
 @cache
-def _fields(dtype: Any) -> tuple[list[Any], Any]:
+def _fields(dtype: np.dtype) -> tuple[list[np.ndarray], Structure]:
     return jax.tree.flatten(_blank(np.zeros(0, bool), 0, dtype))
 
 
 @bookkeeping
-def blank_records(valid: Any, strategies: int, dtype: Any) -> Any:
+def blank_records(valid: Flags, strategies: int, dtype: np.dtype) -> Float[Array, "paths fields"]:
     """Packed, with a row per path."""
     return namespace(valid).array(pack(_blank(valid, strategies, dtype)).T, order="K")
 
 
-def _blank(valid: Any, strategies: int, dtype: Any) -> Record:
+def _blank(valid: Flags | np.ndarray, strategies: int, dtype: np.dtype) -> Record:
     xp = namespace(valid)
 
-    def full(value: Any, dtype: Any) -> Any:
+    def full(value: float, dtype: DTypeLike) -> Array:
         return xp.full(valid.shape, value, dtype)
 
     return Record(
@@ -63,7 +69,7 @@ def _blank(valid: Any, strategies: int, dtype: Any) -> Record:
 
 
 @bookkeeping
-def next_plan(strategies: Sequence[AbstractStrategy], index: Any, packed: Any) -> Plan:
+def next_plan(strategies: Sequence[AbstractStrategy], index: Array | int, packed: Packed) -> Plan:
     record = unpack(packed)
     plan = pick(index, [partial(strategy.plan, record) for strategy in strategies])
     return plan._replace(resume=plan.resume & record.resumable)
@@ -72,11 +78,11 @@ def next_plan(strategies: Sequence[AbstractStrategy], index: Any, packed: Any) -
 @bookkeeping
 def enter(
     strategies: Sequence[AbstractStrategy],
-    index: Any,
-    packed: Any,
+    index: Array | int,
+    packed: Packed,
     plan: Plan,
     outcome: Outcome,
-    max_steps: Any,
+    max_steps: Array,
 ) -> Entry:
     xp = namespace(packed)
     old = unpack(packed)
@@ -111,7 +117,9 @@ def enter(
     return Entry(pack(new), keep, given_up)
 
 
-def _diagnose(old: Record, outcome: Outcome, solved: Any, explains: Any, real: Any) -> Record:
+def _diagnose(
+    old: Record, outcome: Outcome, solved: Flags, explains: Choice, real: Choice
+) -> Record:
     """A failure is explained by the last try at the problem itself that got anywhere.
 
     The problem is singular only if a solution was found to be, or if every try found it so on

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._linear import blocks
 from .._model.levy import Increment
 from .._runtime.arrays import as_float, concrete, whole_number
 from .._runtime.control import namespace
+from .._steppers.base import AbstractStepper
 from .survey import allowed_growth
 from .system import Own, State, System
 
@@ -27,7 +29,7 @@ class Track(eqx.Module):
     """One path, as a segmentation sees it."""
 
     system: System
-    stepper: Any
+    stepper: AbstractStepper
     increments: Increment
     own: Own
     reference: Float[Array, "points d"]  # the approximation to place the points along
@@ -51,7 +53,9 @@ class Track(eqx.Module):
         h = self.ts[n + 1] - self.ts[n]
         return self.system.equation.step(self.stepper, t, h, y, increment, self.own, **off)
 
-    def scan(self, rule: Callable[..., tuple[Any, Array]], carry: Any, xs: PyTree = None) -> Array:
+    def scan(
+        self, rule: Callable[..., tuple[PyTree, Array]], carry: PyTree, xs: PyTree = None
+    ) -> Array:
         """Scan `rule(carry, n, increment, xs[n], whether n + 1 must be cut)` over steps."""
         forced = jnp.zeros(len(self.ts), bool).at[self.system.anchors].set(True)
         inputs = (jnp.arange(len(self.dW)), self.increments, xs, forced[1:])
@@ -105,7 +109,7 @@ class GrowthBound(AbstractSegmentation):
         limit = jnp.asarray(growth_limit(self, track.ts.dtype, track.denser))
         identity = blocks.identity(track.reference[0])
 
-        def rule(carry: Any, n: Array, increment: Increment, y: State, forced: Array) -> Any:
+        def rule(carry: tuple, n: Array, increment: Increment, y: State, forced: Array) -> tuple:
             jacobian, begin = carry
             _, jacobian = blocks.push(lambda y: track.step(n, y, increment), y, jacobian)
             growth = blocks.growth(jacobian)
@@ -118,7 +122,7 @@ class GrowthBound(AbstractSegmentation):
         return jnp.pad(verdicts > 0, (1, 0)) | jnp.pad(verdicts > 1, (0, 1))
 
 
-def growth_limit(rule: GrowthBound, dtype: Any, denser: Any) -> Any:
+def growth_limit(rule: GrowthBound, dtype: DTypeLike, denser: Array | bool) -> Array:
     xp = namespace(rule, denser)
     default = 3 if dtype == jnp.float64 else 2.5
     limit = xp.asarray(default if rule.limit is None else rule.limit, dtype)
@@ -156,7 +160,9 @@ class StopLoss(AbstractSegmentation):
         tests = ((self.alpha, {"noise": False}), (self.beta, {"drift": False}))
         state = track.system.equation.state
 
-        def rule(probes: Any, n: Array, increment: Increment, theta: State, cut: Array) -> Any:
+        def rule(
+            probes: list[State], n: Array, increment: Increment, theta: State, cut: Array
+        ) -> tuple:
             moved = []
             for (threshold, off), probe in zip(tests, probes, strict=True):
                 if threshold is not None:
@@ -169,7 +175,7 @@ class StopLoss(AbstractSegmentation):
 
         return jnp.pad(track.scan(rule, [track.reference[0]] * 2, track.reference[1:]), (1, 0))
 
-    def _size(self, y: PyTree) -> Any:
+    def _size(self, y: PyTree) -> PyTree:
         if callable(self.norm):
             return self.norm(y)
         return jnp.linalg.norm(ravel_pytree(y)[0], jnp.inf if self.norm is None else self.norm)
@@ -205,7 +211,7 @@ class ExitProbability(AbstractSegmentation):
         def size(z: State) -> Array:
             return jnp.abs(ravel_pytree(equation.state(z))[0])
 
-        def rule(carry: Any, n: Array, increment: Increment, theta: State, cut: Array) -> Any:
+        def rule(carry: tuple, n: Array, increment: Increment, theta: State, cut: Array) -> tuple:
             probe, origin, variance = carry
             t = track.ts[n]
             probe = track.step(n, probe, increment, noise=False)
@@ -236,7 +242,7 @@ class IncrementBound(AbstractSegmentation):
         _require_above("IncrementBound's `limit`", self.limit, 0)
 
     def place(self, track: Track) -> Mask:
-        def rule(moved: Array, n: Array, increment: Increment, _: None, forced: Array) -> Any:
+        def rule(moved: Array, n: Array, increment: Increment, _: None, forced: Array) -> tuple:
             moved += increment.dW
             cut = forced | jnp.any(jnp.abs(moved) >= self.limit)
             return jnp.where(cut, 0, moved), cut
@@ -260,7 +266,7 @@ class Uniform(AbstractSegmentation):
         return jnp.zeros(len(track.ts), bool).at[indices].set(True)
 
 
-def _require_above(name: str, value: Any, bound: float) -> None:
+def _require_above(name: str, value: object, bound: float) -> None:
     known = None if value is None else concrete(value)
     if known is not None and not (known.ndim == 0 and known > bound):
         raise ValueError(f"{name} must be a number above {bound}, but got {known}.")

@@ -69,6 +69,7 @@ def survey(tiles: Mesh, sweep: Linearisation, limit: Array) -> Survey:
 
     def along(strip: Mesh, rows: tuple[Matrices, Vectors], _: None) -> tuple[tuple, tuple]:
         slots = strip.slots
+        tile_jacobians, jumps = rows
 
         def join(_: Array, n: Array, old: _Surveying) -> _Surveying:
             A, jump = at(rows, n)
@@ -93,15 +94,17 @@ def survey(tiles: Mesh, sweep: Linearisation, limit: Array) -> Survey:
             cut = ~(growth <= allowed_growth(limit, segment.begin, end, steps)) | apart & single
             cut = is_end & (cut | at(slots.forced, n) | at(slots.seams, n))
             restarted = _Segment(identity, zero, jnp.full_like(segment.begin, end))
-            onward = (blocks.where(cut, restarted, segment), cut)
+            onward = blocks.where(cut, restarted, segment)
+            was_cut = cut
             if strip.masked:  # which also stops within tiles
-                onward = blocks.where(is_end, onward, (old.segment, old.was_cut))
+                onward = blocks.where(is_end, onward, old.segment)
+                was_cut = blocks.where(is_end, cut, old.was_cut)
             return _Surveying(
                 G=put(old.G, n, segment.J),
                 r=put(old.r, n, segment.shift),
                 nodes=put(put(old.nodes, old.before, old.was_cut | apart), n, cut),
-                segment=onward[0],
-                was_cut=onward[1],
+                segment=onward,
+                was_cut=was_cut,
                 before=jnp.where(is_end, n, old.before),
                 gap=jnp.where(is_end, jnp.maximum(old.gap, jnp.abs(segment.shift)), old.gap),
                 reach=jnp.where(is_end, jnp.maximum(old.reach, jnp.abs(segment.J)), old.reach),
@@ -110,8 +113,8 @@ def survey(tiles: Mesh, sweep: Linearisation, limit: Array) -> Survey:
 
         no = jnp.zeros_like(strip.nodes[0])
         initial = _Surveying(
-            G=jnp.zeros_like(rows[0]),
-            r=jnp.zeros_like(rows[1]),
+            G=jnp.zeros_like(tile_jacobians),
+            r=jnp.zeros_like(jumps),
             nodes=jnp.zeros_like(strip.nodes),
             segment=_Segment(identity, zero, jnp.full(no.shape, slots.points[0])),
             was_cut=~no,

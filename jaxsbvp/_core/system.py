@@ -1,7 +1,7 @@
 """The flat problem that the core solves."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 from jaxtyping import Array, Float, Int, PyTree
@@ -10,6 +10,7 @@ from .._linear import blocks
 from .._linear.blocks import Parts, Vector, at
 from .._model.levy import Increment
 from .._runtime.tuning.scalars import entrywise
+from .._steppers.base import AbstractStepper
 
 State = Float[Array, " d"]
 Own = list[Array]  # the parameters that differ from path to path
@@ -20,7 +21,7 @@ class Equation(Protocol):
 
     def step(
         self,
-        stepper: Any,
+        stepper: AbstractStepper,
         t: Array,
         h: Array,
         y: State,

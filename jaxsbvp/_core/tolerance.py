@@ -1,10 +1,11 @@
 """When an iterate is good enough."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from .._linear import blocks
@@ -45,7 +46,7 @@ class Newton(eqx.Module):
                 raise ValueError(f"Newton's `{name}` must be a number >= 0, but got {known}.")
 
 
-def default_rtol(dtype: Any) -> float:
+def default_rtol(dtype: DTypeLike) -> float:
     return 1e-8 if dtype == jnp.float64 else 2e-4
 
 

@@ -8,10 +8,10 @@ and the response is measured (Kenney and Laub, SIAM J. Sci. Comput. 15, 1994).
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._linear import blocks
-from .._linear.blocks import Lanes, Matrices, Matrix, Vector, Vectors, at
+from .._linear.blocks import Flags, Lanes, Matrices, Matrix, Vector, Vectors, at
 from .._linear.correction import correct
 from .._linear.mesh import Mesh, Summary, summarise_rows
 from .._linear.scaling import Scales, relative
@@ -24,8 +24,6 @@ from .tolerance import Tolerance, default_rtol, residual_error
 _TAME = 1e4  # a segment that grows more can make a regular problem look singular
 _MOST_UNFELT = 100.0  # which leaves such a problem regular in single precision too
 _GOLDEN_ANGLE = 2.4  # between the phases of the disturbance, so that it never repeats
-
-Flags = Bool[Array, " lanes"]
 
 
 class Verdict(NamedTuple):

@@ -4,9 +4,10 @@ import ast
 import io
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
 
 from .sketch import Sketch
 from .tally import Moments, Tally
@@ -26,10 +27,10 @@ class Stored(NamedTuple):
     version: int = VERSION
 
 
-def to_arrays(stored: Stored) -> dict[str, Any]:
+def to_arrays(stored: Stored) -> dict[str, object]:
     tally = stored.tally
     failed, reasons = tally.all_failures().T
-    arrays: dict[str, Any] = {"format": FORMAT, "version": VERSION, "leaves": stored.leaves}
+    arrays: dict[str, object] = {"format": FORMAT, "version": VERSION, "leaves": stored.leaves}
     arrays |= {"done": tally.done, "count": tally.count, "failed": failed, "reasons": reasons}
     arrays |= {"nonfinite": tally.all_nonfinite()}
     arrays |= {f"run_{name}": value for name, value in stored.prints.items()}
@@ -99,11 +100,11 @@ def _from_arrays(data: dict[str, np.ndarray]) -> Stored:
     )
 
 
-def structure_of(leaves: list[str]) -> Callable[[list[Any]], Any]:
+def structure_of(leaves: list[str]) -> Callable[[list[np.ndarray]], PyTree]:
     """A function that arranges values as the names of their places say."""
     paths = [[_key(*step) for step in _STEP.findall(leaf[: leaf.rindex("(")])] for leaf in leaves]
 
-    def arrange(items: list[tuple[list[Any], Any]]) -> Any:
+    def arrange(items: list[tuple[list[str | int], np.ndarray]]) -> PyTree:
         if not items[0][0]:
             return items[0][1]
         keys = dict.fromkeys(path[0] for path, _ in items)
@@ -113,7 +114,7 @@ def structure_of(leaves: list[str]) -> Callable[[list[Any]], Any]:
     return lambda values: arrange(list(zip(paths, values, strict=True)))
 
 
-def _key(index: str, attribute: str) -> Any:
+def _key(index: str, attribute: str) -> str | int:
     try:
         return attribute or ast.literal_eval(index)
     except (ValueError, SyntaxError):

@@ -4,7 +4,6 @@ import dataclasses
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -78,7 +77,10 @@ class Ensemble:
 
 
 def to_ensemble(
-    tally: Tally, rebuild: Callable[[list], Any], ts: np.ndarray, probabilities: np.ndarray | None
+    tally: Tally,
+    rebuild: Callable[[list], PyTree],
+    ts: np.ndarray,
+    probabilities: np.ndarray | None,
 ) -> Ensemble:
     failed, codes = tally.all_failures().T
     means = [m.mean + (0 if tally.count else np.nan) for m in tally.moments]

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,7 +14,7 @@ from .._flatten.layout import TIME
 from .._model.brownian import as_key
 from .._model.grid import as_grid
 from .._model.problem import Problem
-from .._model.solution import Solution
+from .._model.solution import GuessLike, Solution
 from .._runtime.arrays import as_array
 from .._runtime.devices import Devices, mesh_over
 from .._runtime.progress import progress_bar
@@ -38,7 +37,7 @@ def expectation(
     problem: Problem,
     key: PRNGKeyArray,
     ts: ArrayLike,
-    guess: Any,
+    guess: GuessLike,
     args: PyTree = None,
     *,
     observe: Callable[[Solution], PyTree],
@@ -94,7 +93,7 @@ def expectation(
             return level
 
         ladder = Ladder(new_level, budget)
-        timed = any(fn and fn.reads(TIME) for fn in job(0).setup.model.callbacks[:3])
+        timed = any(fn.reads(TIME) for fn in job(0).setup.model.callbacks.of_time)
 
         @functools.cache
         def witnessed(halvings: int) -> np.ndarray:
@@ -126,7 +125,7 @@ def expectation(
     return _conclude(ladder, shapes, bias, stderr, tol)
 
 
-def _proven_bias(witness: Level, finest: Level, on_chunk: Any) -> np.ndarray:
+def _proven_bias(witness: Level, finest: Level, on_chunk: Callable[[int], object]) -> np.ndarray:
     """What the witness's grid changes beyond doubt. If it changes paths much, it gets more."""
     suspect = np.any(witness.path_variance > 16 * finest.path_variance)
     while suspect and witness.paths < 32 * witness.chunk:

@@ -5,7 +5,6 @@ values do not depend on the version of JAX, but two functions may agree at all o
 """
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -99,7 +98,7 @@ def _probe(job: Job) -> dict[str, Array]:
 
     zs = near(guess, _TRAJECTORIES)
     zeros = jnp.zeros(_TRAJECTORIES, jnp.int32)
-    stats: dict[str, Any] = dict.fromkeys(("num_steps", "num_segments"), zeros)
+    stats: dict[str, Array] = dict.fromkeys(("num_steps", "num_segments"), zeros)
     stats |= dict.fromkeys(("residual", "condition"), zeros.astype(ts.dtype))
     made_up = Flat(zs, zeros, zs[..., 0] > 0, stats, None)
     own = [jnp.repeat(x, _TRAJECTORIES, axis=0) for x in own]

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Generator, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,7 +21,7 @@ from .._runtime.devices import is_default, on_devices, replicate
 from .._solving.draw import draw_paths
 from .._solving.method import Setup
 from .._solving.paths import Flat, like_solution, solve_flat, to_solution
-from .tally import Piece, moments_of
+from .tally import Piece, Sums, moments_of
 
 
 class Job(NamedTuple):
@@ -52,32 +52,37 @@ def observed(setup: Setup, observe: Captured, own: list[Array], flat: Flat) -> P
     return map_paths(observe, to_solution(setup, own, flat, False))
 
 
-def _sum_up(job: Job, own: list[Array], flat: Flat, keep: bool) -> Any:
+def _sum_up(job: Job, own: list[Array], flat: Flat, keep: bool) -> Sums:
     leaves = jax.tree.leaves(observed(job.setup, job.observe, own, flat))
     solved = flat.code == SUCCESSFUL
     moments = [moments_of(x, solved) for x in leaves]
     finite = [jnp.isfinite(x).all(tuple(range(1, x.ndim))) for x in leaves]
-    return flat.code, moments, leaves if keep else [], functools.reduce(jnp.logical_and, finite)
+    all_finite = functools.reduce(jnp.logical_and, finite)
+    return Sums(flat.code, moments, leaves if keep else [], all_finite)
 
 
 _summed_up = jax.jit(_sum_up, static_argnums=3)
 
 
-def _run(keep: bool, job: Job, numbers: Array, wanted: Array) -> Any:
+def _run(keep: bool, job: Job, numbers: Array, wanted: Array) -> Sums:
     paths = draw_paths(job.setup, job.key, job.ts, numbers)
     flat = solve_flat(job.setup, paths, wanted=wanted, parallel=False)
     return _summed_up(job, paths.own, flat, keep)
 
 
 @eqx.filter_jit
-def _run_on_devices(run: Callable[..., Any], mesh: Mesh, shared: Any, per_path: Any) -> Any:
-    def on_one_device(shared: Any, per_path: Any) -> Any:
+def _run_on_devices(
+    run: Callable[..., PyTree], mesh: Mesh, shared: PyTree, per_path: PyTree
+) -> PyTree:
+    def on_one_device(shared: PyTree, per_path: PyTree) -> PyTree:
         return jax.tree.map(lambda x: x[None], run(shared, *per_path))
 
     return replicate(on_devices(on_one_device, mesh, shared, per_path), mesh)
 
 
-def spread(run: Callable[..., Any], mesh: Mesh, shared: Any, *per_path: Any) -> list[Any]:
+def spread(
+    run: Callable[..., PyTree], mesh: Mesh, shared: PyTree, *per_path: PyTree
+) -> list[PyTree]:
     """`run(shared, *per_path)` on each device's share of the paths, as NumPy arrays."""
     if is_default(mesh) and on_host(shared):
         return [jax.tree.map(np.asarray, run(shared, *per_path))]

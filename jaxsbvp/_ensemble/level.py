@@ -7,7 +7,8 @@ Independent scramblings give the standard error.
 
 import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -132,7 +133,7 @@ class Level:
         usable = self.failed <= 2 * self.failed_fine and self.failed < self.paths / 2
         return usable and not self.mismatched and not np.any(self.path_variance > allowed)
 
-    def double(self, on_chunk: Any) -> None:
+    def double(self, on_chunk: Callable[[int], object]) -> None:
         """Sobol points are balanced only in powers of two."""
         starts = range(self.paths, max(2 * self.paths, self.chunk), self.chunk)
         inputs = ((start, self._points()) for start in starts)

@@ -6,15 +6,15 @@ Under another, only its tables, and the thresholds that it compares with, can be
 
 import hashlib
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import Primitive
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from .._model.args import PerPath
 from .._runtime.capture import Captured
+from .._runtime.types import EitherArray
 from .job import Job
 
 _MOST_STORED = 2**16  # entries of an array, or half a megabyte. A larger one is hashed.
@@ -61,7 +61,7 @@ def _describer(version: int) -> Callable[[Sequence[ArrayLike]], np.ndarray]:
     return lambda arrays: np.concatenate([np.zeros(0), *(one(_flat(x)) for x in arrays)])
 
 
-def _flat(x: Any) -> np.ndarray:
+def _flat(x: EitherArray) -> np.ndarray:
     x = np.ravel(x if hasattr(x.dtype, "kind") else jax.random.key_data(x))
     return np.concatenate([np.real(x), np.imag(x)]) if x.dtype.kind == "c" else x
 
@@ -84,12 +84,12 @@ def _some_entries(x: np.ndarray) -> np.ndarray:
     return np.append(x[:: len(x) // _SAMPLED_BY_VERSION_2 + 1], total)
 
 
-def _tables(functions: list[Captured]) -> list[Any]:
+def _tables(functions: list[Captured]) -> list[Array]:
     return [x for fn in functions for x in fn.constants if x.size > 1]
 
 
-def _digest(key: Any) -> np.ndarray:
-    def text(x: Any) -> str:
+def _digest(key: object) -> np.ndarray:
+    def text(x: object) -> str:
         if isinstance(x, tuple | list):
             return "(" + ",".join(map(text, x)) + ")"
         stable = Primitive | bytes | str | int | float | np.dtype | np.generic

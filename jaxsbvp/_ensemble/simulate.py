@@ -4,7 +4,6 @@ import contextlib
 import os
 from collections.abc import Callable, Generator, Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -17,7 +16,7 @@ from .._model.brownian import as_key
 from .._model.grid import as_grid
 from .._model.problem import Problem
 from .._model.results import count_failures, message
-from .._model.solution import Solution
+from .._model.solution import GuessLike, Solution
 from .._runtime.arrays import standard_size, whole_number
 from .._runtime.chunks import most_lanes
 from .._runtime.devices import Devices, mesh_over
@@ -42,7 +41,7 @@ def simulate(
     problem: Problem,
     key: PRNGKeyArray,
     ts: ArrayLike,
-    guess: Any,
+    guess: GuessLike,
     args: PyTree = None,
     *,
     num_paths: int,
@@ -101,7 +100,7 @@ def simulate(
 
     with contextlib.ExitStack() as stack:
 
-        def solve(numbers: Any) -> Generator[Piece, None, None]:
+        def solve(numbers: range | np.ndarray) -> Generator[Piece, None, None]:
             pieces = stream(job, numbers, size, mesh, keep, sketch=total.sketch is not None)
             return stack.enter_context(contextlib.closing(pieces))
 
@@ -133,7 +132,9 @@ def simulate(
     return to_ensemble(total, structure.unflatten, np.asarray(ts), probabilities)
 
 
-def _probabilities(quantiles: Any, leaves: list[Any]) -> np.ndarray | None:
+def _probabilities(
+    quantiles: ArrayLike | Sequence[float] | None, leaves: list[jax.ShapeDtypeStruct]
+) -> np.ndarray | None:
     if quantiles is None:
         return None
     probabilities = np.atleast_1d(np.asarray(quantiles, float))

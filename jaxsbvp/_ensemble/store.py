@@ -95,7 +95,7 @@ class Termination:
             self._previous = signal.signal(signal.SIGTERM, self._handle) or signal.SIG_DFL
         return self
 
-    def _handle(self, *_: Any) -> None:
+    def _handle(self, *_: object) -> None:
         first = not self.signalled
         self.signalled = True
         if first and not self._saving:
@@ -104,7 +104,7 @@ class Termination:
     def wait_for_save(self) -> None:
         self._saving = True
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         if self._previous is not None:
             signal.signal(signal.SIGTERM, self._previous)
         if self.signalled:

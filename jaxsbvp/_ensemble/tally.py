@@ -1,8 +1,9 @@
 """Running statistics, summed up chunk by chunk."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Inexact
@@ -13,8 +14,8 @@ from .sketch import Sketch, as_rows
 class Moments(NamedTuple):
     """Of one leaf of the observable. Deviations, unlike raw squares, survive a large mean."""
 
-    mean: Any
-    squares: Any  # the sum of squared deviations from the mean
+    mean: Array | np.ndarray
+    squares: Array | np.ndarray  # the sum of squared deviations from the mean
 
 
 def moments_of(values: Inexact[Array, "paths ..."], solved: Bool[Array, " paths"]) -> Moments:
@@ -37,6 +38,15 @@ def merge(a: Moments, count_a: int, b: Moments, count_b: int) -> Moments:
         return Moments(mean[()], a.squares + b.squares + np.abs(shift) ** 2 * count_a * share)
 
 
+class Sums(NamedTuple):
+    """What a chunk of paths contributes, on the device."""
+
+    codes: Array
+    moments: list[Moments]
+    values: list[Array]  # if they are kept
+    finite: Array  # whether each path's observable is
+
+
 class Piece(NamedTuple):
     """What some paths contribute, on the host."""
 
@@ -48,9 +58,9 @@ class Piece(NamedTuple):
     rows: np.ndarray | None  # for the sketch
 
     @classmethod
-    def of(cls, numbers: np.ndarray, sums: Any, keep: bool, sketch: bool) -> "Piece":
+    def of(cls, numbers: np.ndarray, sums: Sums, keep: bool, sketch: bool) -> "Piece":
         """From arrays that may end in padding."""
-        codes, moments, values, finite = sums
+        codes, moments, values, finite = jax.tree.map(np.asarray, sums)
         codes = codes[: len(numbers)]
         finite = finite[: len(numbers)]
         solved = codes == 0

@@ -6,7 +6,7 @@ import inspect
 import os
 import re
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ import jax
 import jax.errors
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from .._runtime.capture import Captured, capture
 from .._runtime.control import is_traced
@@ -31,7 +32,7 @@ _TRACER_ERRORS = (
 )
 _RENAMED = {"pow": "power", "fabs": "abs", "asarray": "array"}
 
-_repeatable: collections.deque[Any] = collections.deque(maxlen=256)
+_repeatable: collections.deque[Hashable] = collections.deque(maxlen=256)
 
 
 @contextlib.contextmanager
@@ -79,7 +80,7 @@ def _remedy(error: Exception, line: str) -> str:
     )
 
 
-def require_arguments(name: str, fn: Any, call: str) -> None:
+def require_arguments(name: str, fn: PyTree, call: str) -> None:
     """Refuse a plain function that cannot be called as `call`, such as `drift(t, y, args)`."""
     if not inspect.isfunction(fn):
         return
@@ -92,7 +93,7 @@ def require_arguments(name: str, fn: Any, call: str) -> None:
         ) from None
 
 
-def capture_repeatable(name: str, fn: Callable[..., Any], *args: Any, guard: int) -> Captured:
+def capture_repeatable(name: str, fn: Callable[..., PyTree], *args: PyTree, guard: int) -> Captured:
     """`capture`, with a warning if a second call of `fn` would compute something else."""
     captured = capture(fn, *args, guard=guard)
     mark = _mark(captured)
@@ -108,7 +109,7 @@ def capture_repeatable(name: str, fn: Callable[..., Any], *args: Any, guard: int
     return captured
 
 
-def _mark(captured: Captured) -> Any:
+def _mark(captured: Captured) -> Hashable:
     """The numbers in a function. Its code may be new each time for other reasons than chance."""
     known = [x for x in jax.tree.leaves(captured) if isinstance(x, np.ndarray) or _is_small(x)]
     known += captured.code.program.known.values()

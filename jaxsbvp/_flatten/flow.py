@@ -1,13 +1,15 @@
 """The solution of an equation without noise between its grid points."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
+from .._model.brownian import Levy
 from .._model.levy import Increment
 from .model import Model
 
@@ -18,8 +20,8 @@ class Flow:
     """A shorter step from the grid point before, which is as accurate as the whole one."""
 
     model: Model
-    advance: Any
-    levy: Any = dataclasses.field(metadata={"static": True})
+    advance: Callable[..., Array]
+    levy: Levy = dataclasses.field(metadata={"static": True})
 
     def state(self, t: Array, h: Array, y: PyTree, blanks: list[Array]) -> PyTree:
         """At `t + h`, from `y` at `t`."""
@@ -40,6 +42,6 @@ class Flow:
         return jnp.concatenate([*parts, rest]), own
 
 
-def no_noise(dtype: Any, levy: Any, *leading: int) -> Increment:
+def no_noise(dtype: DTypeLike, levy: Levy, *leading: int) -> Increment:
     dW, A = (np.zeros((*leading, *shape), dtype) for shape in ((0,), (0, 0)))
     return Increment(dW, dW if levy else None, A if levy == "full" else None)  # pyright: ignore

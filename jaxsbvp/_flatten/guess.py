@@ -1,7 +1,7 @@
 """From any kind of guess to states on the grid."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 from .._model.args import Args
 from .._model.problem import Guess, Problem
-from .._model.solution import Solution
+from .._model.solution import GuessLike, Solution
 from .._runtime.arrays import arrays_from_lists, floats_to_arrays, standard_size
 from .._runtime.capture import Captured, capture, like
 from .._runtime.chunks import padded
@@ -28,10 +28,10 @@ class Start(NamedTuple):
     states: PyTree  # with the leading axes (paths or 1, points or 1)
     unknowns: list[Array]  # with the leading axis (paths or 1,)
     constant: bool
-    typed: list[Any]  # what the guess asks of the precision
+    typed: list[np.dtype]  # what the guess asks of the precision
 
 
-def read_guess(guess: Any, args: Args, unknowns: list[Array], ts: Array) -> Start:
+def read_guess(guess: GuessLike, args: Args, unknowns: list[Array], ts: Array) -> Start:
     if guess is None:
         raise TypeError(
             "A guess is needed: a state such as jnp.zeros(d), a function or a Solution."
@@ -123,14 +123,16 @@ def _resample(solution: Solution, ts: Array) -> tuple[PyTree, list[Array]]:
     return values if solution.nodes.ndim == 2 else jax.tree.map(lambda x: x[None], values)
 
 
-def as_vector_if_meant(problem: Problem, ys: PyTree, args: Args, blanks: Any, t: Any) -> PyTree:
+def as_vector_if_meant(
+    problem: Problem, ys: PyTree, args: Args, blanks: list[PyTree], t: jax.ShapeDtypeStruct
+) -> PyTree:
     """A guess such as `(4, 2)` is a vector, unless the drift returns a tuple."""
     if type(ys) is not tuple or not ys or any(getattr(y, "ndim", 0) != 2 for y in ys):
         return ys
     answer = []
     vector = jax.ShapeDtypeStruct((len(ys),), jnp.result_type(t.dtype, *(y.dtype for y in ys)))
 
-    def look(t: Array, y: Array, arrays: Any, blanks: Any) -> None:
+    def look(t: Array, y: Array, arrays: list[Array], blanks: list[Array]) -> None:
         answer.append(type(problem.drift(t, y, args.fill(blanks, arrays))) is not tuple)
 
     try:

@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
 from .._model.args import Args
@@ -51,9 +52,19 @@ class Callbacks(NamedTuple):
     density: Captured
     residual: Captured
 
+    @property
+    def of_time(self) -> list[Captured]:
+        """Those whose first argument is the time."""
+        return [fn for fn in (self.drift, self.diffusion, self.density) if fn is not None]
+
 
 def find_layout(
-    problem: Problem, state: Packing, args: Args, unknowns: Packing, own: list[Any], added: int
+    problem: Problem,
+    state: Packing,
+    args: Args,
+    unknowns: Packing,
+    own: list[jax.ShapeDtypeStruct],
+    added: int,
 ) -> tuple[Layout, Callbacks]:
     """Call each callback on an abstract state, and refuse what does not fit.
 
@@ -70,8 +81,10 @@ def find_layout(
         f"what was passed to the solve, here of type {args.kind}."
     )
 
-    def trace(name: str, call: str, fn: Callable[..., Any], *first: Any, field: bool) -> Captured:
-        def callback(a: Any, b: Any, parameters: Any) -> Any:
+    def trace(
+        name: str, call: str, fn: Callable[..., PyTree], *first: PyTree, field: bool
+    ) -> Captured:
+        def callback(a: PyTree, b: PyTree, parameters: tuple[list[Array], list[Array]]) -> PyTree:
             value = fn(a, b, args.fill(parameters[1], parameters[0]))
             return state.conform(value, name) if field else arrays_from_lists(value)
 
@@ -139,7 +152,7 @@ def _check_drift(state: Packing, shapes: tuple[tuple[int, ...], ...]) -> None:
         )
 
 
-def _residuals(returned: PyTree, dtype: Any) -> Packing:
+def _residuals(returned: PyTree, dtype: DTypeLike) -> Packing:
     if any(x.dtype == bool for x in jax.tree.leaves(returned)):
         raise ValueError(
             "The boundary function returned booleans. Return residuals that must vanish: "

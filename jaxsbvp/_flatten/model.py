@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +58,7 @@ class Model:
         )
         return jnp.where(z < lower, lower, jnp.where(z > upper, upper, z))
 
-    def _inputs(self, z: State, own: Own) -> tuple[PyTree, Any]:
+    def _inputs(self, z: State, own: Own) -> tuple[PyTree, PyTree]:
         y, unknowns, _ = self.layout.unpack(z)
         return y, (self.args.arrays, self.args.interleave(unknowns, own))
 
@@ -160,7 +160,7 @@ class Model:
         span, fixed, start, length = jax.lax.stop_gradient((self.span, time, t, h))
         reach = 16 * float(jnp.finfo(span.dtype).eps) * jnp.maximum(-span[0], span[1])
         after = before = jnp.minimum(reach, length / 4)
-        if any(fn is not None and fn.divides_by(TIME) for fn in self.callbacks[:3]):
+        if any(fn.divides_by(TIME) for fn in self.callbacks.of_time):
             after = jnp.where(start > span[0], after, 0)
             before = jnp.where(start + length < span[1] - reach, before, 0)
         # A stage beyond its step, as some tableaux have, is left alone.
@@ -199,5 +199,5 @@ class BuiltIn:
 
     stepper: AbstractStepper
 
-    def __call__(self, model: Model, *inputs: Any) -> State:
+    def __call__(self, model: Model, *inputs: PyTree) -> State:
         return model.step(self.stepper, *inputs)

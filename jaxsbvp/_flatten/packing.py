@@ -2,27 +2,29 @@
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
 from .._runtime.control import namespace
+from .._runtime.types import Structure
 
 
 @dataclasses.dataclass(frozen=True)
 class Packing:
     """The structure of a PyTree. A complex leaf packs as its real parts, then its imaginary."""
 
-    structure: Any
+    structure: Structure
     shapes: tuple[tuple[int, ...], ...]
     complex: tuple[bool, ...]
-    dtype: Any
+    dtype: DTypeLike
 
     @classmethod
-    def of(cls, tree: PyTree, dtype: Any, leading: int = 0) -> "Packing":
+    def of(cls, tree: PyTree, dtype: DTypeLike, leading: int = 0) -> "Packing":
         """Of a tree whose leaves may have that many `leading` axes."""
         leaves, structure = jax.tree.flatten(tree)
         is_complex = tuple(jnp.issubdtype(x.dtype, jnp.complexfloating) for x in leaves)
@@ -94,6 +96,6 @@ class Packing:
                 f"{self.describe(self.shapes)}, but returned {jax.tree.structure(value)}."
             ) from error
 
-    def describe(self, shapes: Any) -> str:
+    def describe(self, shapes: Sequence[tuple[int, ...]]) -> str:
         """Shapes, arranged like the tree, for an error message."""
         return str(self.structure.unflatten(list(shapes)))

@@ -1,17 +1,18 @@
 """Check a problem with its guess and `args`, and flatten them."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._model.args import Args, MarkedArgs, Normal, PerPath, Sweep, Unknown, all_leaves, leaves_of
 from .._model.grid import increases, locate
 from .._model.problem import AtFold, Problem
-from .._model.solution import Solution
+from .._model.solution import GuessLike, Solution
 from .._runtime.arrays import concrete, floats_to_arrays
 from .._runtime.control import namespace, to_numpy
 from .fold import Folded, with_null_vector
@@ -38,13 +39,18 @@ class Posed(NamedTuple):
     constant_guess: bool
 
 
-def require_problem(problem: Any) -> None:
+def require_problem(problem: object) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(f"Expected a Problem(drift, diffusion, boundary), but got {problem!r}.")
 
 
 def pose(
-    problem: Problem, guess: Any, args: PyTree, ts: Array, *dtypes: Any, swept: int | None = None
+    problem: Problem,
+    guess: GuessLike,
+    args: PyTree,
+    ts: Array,
+    *dtypes: DTypeLike,
+    swept: int | None = None,
 ) -> Posed:
     """Lay out the problem after its guess. The precision is the widest of the inputs'.
 
@@ -80,7 +86,7 @@ def pose(
     warn_of_a_table(start, len(ts))
 
     span = None
-    if any(fn is not None and fn.jumps_in(TIME) for fn in callbacks[:3]):
+    if any(fn.jumps_in(TIME) for fn in callbacks.of_time):
         span = to_numpy(ts)[np.array([0, -1])].astype(dtype)
     bounds = _flat_bounds(problem.bounds, layout)
     model = Model(
@@ -93,7 +99,7 @@ def pose(
     return Posed(model, times, sources, guesses, flat, start.constant)
 
 
-def guess_on(posed: Posed, guess: Any, ts: Array) -> Float[Array, "#paths points d"]:
+def guess_on(posed: Posed, guess: GuessLike, ts: Array) -> Float[Array, "#paths points d"]:
     """The same guess on another grid."""
     start = read_guess(guess, posed.model.args, posed.unknown_guesses, ts)
     if isinstance(start.states, tuple) and posed.model.layout.state.structure.num_nodes == 1:
@@ -111,7 +117,7 @@ def flat_place(model: Model, leaf: int) -> int:
     return model.layout.state.size + sum(math.prod(shape) * (1 + c) for shape, c in earlier)
 
 
-def _fold_parameter(problem: AtFold, guess: Any, args: PyTree, swept: int | None) -> int:
+def _fold_parameter(problem: AtFold, guess: GuessLike, args: PyTree, swept: int | None) -> int:
     """Its place among the leaves of `args`."""
     leaves = all_leaves(args)
     places = [i for i, x in enumerate(leaves) if isinstance(x, Unknown) and i != swept]
@@ -151,13 +157,13 @@ def _whole_guess(
     return with_null_vector(model, to_numpy(ts).astype(flat.dtype), anchors, own, flat)
 
 
-def like_own(source: PerPath | Normal, dtype: Any) -> jax.ShapeDtypeStruct:
+def like_own(source: PerPath | Normal, dtype: DTypeLike) -> jax.ShapeDtypeStruct:
     if isinstance(source, Normal):
         return jax.ShapeDtypeStruct(source.shape, jnp.result_type(dtype, source.mean))
     return jax.ShapeDtypeStruct(source.values.shape[1:], source.values.dtype)
 
 
-def _flat_guess(start: Start, layout: Layout, points: int, bounds: Any) -> Array:
+def _flat_guess(start: Start, layout: Layout, points: int, bounds: Array | None) -> Array:
     xp = namespace(start[:2], bounds)
     states = layout.state.pack_many(start.states, 2)
     parts = [states, xp.zeros((1, 1, layout.integrals.size), states.dtype)]
@@ -170,7 +176,9 @@ def _flat_guess(start: Start, layout: Layout, points: int, bounds: Any) -> Array
     return flat if xp is np else jax.lax.stop_gradient(flat)
 
 
-def _flat_bounds(bounds: Any, layout: Layout) -> Float[Array, "2 d"] | None:
+def _flat_bounds(
+    bounds: tuple[PyTree, PyTree] | None, layout: Layout
+) -> Float[Array, "2 d"] | None:
     if bounds is None or all(side is None for side in bounds):
         return None
     state = layout.state
@@ -205,7 +213,7 @@ def _flat_bounds(bounds: Any, layout: Layout) -> Float[Array, "2 d"] | None:
 
 
 def find_anchors(
-    model: Model, times: Array | None, ts: Array, steps: Any
+    model: Model, times: Array | None, ts: Array, steps: Array | int
 ) -> tuple[Int[Array, " anchors"], Bool[Array, ""]]:
     """The grid indices that the conditions read, and whether the grid is valid and holds them."""
     xp = namespace(ts, times, steps)

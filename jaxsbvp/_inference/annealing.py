@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 from scipy import optimize, special
 
 from .._runtime.control import cores, in_threads, to_numpy
@@ -29,9 +29,9 @@ from .sampler import Sample
 from .weights import Summary, systematic
 
 _POPULATIONS = 16  # at the least
-_SIZE = 256
-_MOVES = 20
-_MOST_STAGES = 40
+_SIZE = 256  # of a population, in which a stage's mean weight is then known to about 4%
+_MOVES = 20  # in a stage. At the share `_ACCEPTED`, they leave one path in a thousand unmoved.
+_MOST_STAGES = 40  # each narrows the blur by up to a half, so together by up to twelve digits
 _KEPT = 0.7  # the effective share of a population that a stage keeps
 _ACCEPTED = 0.3  # the share of moves
 _SLIGHT = 0.1  # a push, in standard deviations. The likelihood's bias is about its square.
@@ -119,8 +119,8 @@ def _count(record: Record, stretch: Stretch) -> int:
     return math.prod(forward.step_shape(record, stretch)) + record.priors
 
 
-def _each(program: Callable, job: _Job, inputs: Sequence[tuple[Any, ...]]) -> list[Any]:
-    def one(number: int) -> Any:
+def _each(program: Callable, job: _Job, inputs: Sequence[tuple[PyTree, ...]]) -> list[PyTree]:
+    def one(number: int) -> PyTree:
         return to_numpy(program(job, np.int32(number), *inputs[number]))
 
     # The first goes alone, so that the program compiles once.
@@ -147,7 +147,7 @@ def _sharpen(
     return old + math.exp(rise), gains(rise)
 
 
-def _stream(job: _Job, number: Any, stage: Any) -> PRNGKeyArray:
+def _stream(job: _Job, number: ArrayLike, stage: ArrayLike) -> PRNGKeyArray:
     return jr.fold_in(jr.fold_in(job.key, number), stage)
 
 
@@ -155,7 +155,7 @@ def _stream(job: _Job, number: Any, stage: Any) -> PRNGKeyArray:
 def _begin(job: _Job, number: Array) -> _Population:
     shape = (_count(job.record, job.stretch), _SIZE)
     z = jr.normal(_stream(job, number, 0), shape, job.stretch.ts.dtype)
-    return _Population(z, forward.run(*job[:3], z).misses)
+    return _Population(z, forward.run(job.record, job.stretch, job.rows, z).misses)
 
 
 @large_program
@@ -182,7 +182,7 @@ def _shake(
         fresh = jr.normal(keys[1], old.z.shape, jnp.float32).astype(dtype)
         moved = jnp.sqrt(1 - step**2)[None] * old.z + step[None] * fresh
         z = jnp.where(jnp.abs(places - centre[None]) < width[None], moved, old.z)
-        new = _Population(z, forward.run(*job[:3], z).misses)
+        new = _Population(z, forward.run(job.record, job.stretch, job.rows, z).misses)
         accept = jnp.log(chance) < jnp.sum(precision * (old.misses**2 - new.misses**2), 0) / 2
         return jax.tree.map(lambda a, b: jnp.where(accept[None], a, b), new, old), accept.mean()
 
@@ -198,13 +198,13 @@ def _push(job: _Job, number: Array, old: _Population, blur: Array) -> _Arrivals:
     sigma = job.stretch.sigma.ravel()[job.rows, None]
     draw = jr.normal(_stream(job, number, _MOST_STAGES + 1), old.misses.shape, sigma.dtype)
     errors = (draw * jnp.sqrt(blur * (blur + sigma**2)) - sigma * old.misses) / (blur + sigma**2)
-    new = forward.project(*job[:3], old.z, errors)
+    new = forward.project(job.record, job.stretch, job.rows, old.z, errors)
     before = jnp.concatenate([old.z, errors])
     after = jnp.concatenate([new.z, new.errors])
     log_weights = jnp.sum((before - after) * (before + after), 0) / 2 + new.log_stretch
     arrived = (new.last_step < jnp.finfo(sigma.dtype).eps ** 0.45) & jnp.isfinite(log_weights)
     slight = jnp.maximum(jnp.linalg.norm(before - after, axis=0), abs(new.log_stretch)) < _SLIGHT
-    paths = forward.run(*job[:3], new.z)
+    paths = forward.run(job.record, job.stretch, job.rows, new.z)
     arrived &= jnp.isfinite(paths.x).all((0, 1))
     return _Arrivals(paths, jnp.where(arrived, log_weights, -jnp.inf), new.last_step, slight)
 

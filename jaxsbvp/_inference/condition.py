@@ -16,7 +16,7 @@ from .._model.brownian import as_key, unchecked_path
 from .._model.grid import as_grid
 from .._model.problem import Problem
 from .._model.results import NOT_CONVERGED, SUCCESSFUL
-from .._model.solution import Solution
+from .._model.solution import GuessLike, Solution
 from .._runtime.arrays import whole_number
 from .._runtime.control import is_traced, to_numpy
 from .._runtime.kernel import large_program
@@ -72,7 +72,7 @@ def condition(
     observations: Observations,
     key: PRNGKeyArray,
     ts: ArrayLike,
-    guess: Any,
+    guess: GuessLike,
     args: PyTree = None,
     *,
     num_paths: int,
@@ -227,7 +227,7 @@ def _draw(record: Record, key: PRNGKeyArray, paths: int) -> tuple[Sample, Summar
     return drawn, summary, doubts
 
 
-def _too_many(failures: Any) -> Any:
+def _too_many(failures: Array) -> Array:
     return failures.sum() > _MOST_FAILED * len(failures) ** 0.5
 
 

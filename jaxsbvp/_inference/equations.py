@@ -13,14 +13,16 @@ the states, so that the segments join, and the observations and the conditions h
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
 from .._linear import blocks
+from .._linear.blocks import Parts
 from .._linear.staircase import Determinant, solve_staircase
 from .._model.levy import Increment
 from .._runtime.settings import on_accelerator
@@ -104,7 +106,7 @@ def flow(record: Record, ts: Array, hs: Array, x: Array, normals: Array) -> tupl
     own = jax.vmap(lambda x: parameters(record, x), -1, -1)(x)
     step = jax.vmap(record.setup.system.step, (None, None, -1, -1, -1), -1)
 
-    def advance(y: Any, inputs: Any) -> Any:
+    def advance(y: Parts, inputs: tuple[Array, Array, Array]) -> tuple[Parts, Parts]:
         t, h, dW = inputs
         return step(t, h, y, Increment(dW), own), y
 
@@ -153,10 +155,12 @@ def read_instrument(record: Record, stretch: Stretch, x: Array) -> tuple[Array, 
     return jnp.where(seen, observed, 0), jnp.where(seen[..., None], H, 0)
 
 
-def linearise_segments(record: Record, stretch: Stretch, x: Array, normals: Array) -> Any:
+def linearise_segments(
+    record: Record, stretch: Stretch, x: Array, normals: Array
+) -> tuple[Array, Array, Array]:
     """`F`, `Phi` and `Psi`."""
 
-    def one(inputs: Any) -> Any:
+    def one(inputs: tuple[Array, ...]) -> tuple[Array, ...]:
         ts, hs, x, normals = inputs
         end, pull = jax.vjp(lambda *a: flow(record, ts, hs, *a)[0], x, normals)
         return end, *jax.vmap(pull)(blocks.identity(x))
@@ -170,15 +174,17 @@ def pushed(record: Record, stretch: Stretch, Psi: Array, draw: Noise, u: Unknown
     return Noise(steps, errors, draw.priors + prior_rows(record) * u.nu)
 
 
-def pushed_segments(record: Record, stretch: Stretch, Psi: Array, x: Array, normals: Array) -> Any:
+def pushed_segments(
+    record: Record, stretch: Stretch, Psi: Array, x: Array, normals: Array
+) -> tuple[Array, Array, Array]:
     """`F`, and its Jacobians in the state and in the costate that pushes the noise."""
 
-    def one(inputs: Any) -> Any:
+    def one(inputs: tuple[Array, ...]) -> tuple[Array, ...]:
         ts, hs, Psi, x, normals = inputs
         Psi = jnp.broadcast_to(Psi, (len(x), *normals.shape))
         unit = blocks.identity(x)
 
-        def along(*directions: Array) -> Any:
+        def along(*directions: Array) -> tuple[Array, Array]:
             return jax.jvp(lambda *a: flow(record, ts, hs, *a)[0], (x, normals), directions)
 
         directions = jnp.concatenate([unit, 0 * unit]), jnp.concatenate([0 * Psi, Psi])
@@ -220,7 +226,7 @@ def correction(
     Phi_t, H_t, B_t = (x.swapaxes(1, 2) for x in reference)
     rho = prior_rows(record)[..., None]
 
-    def joining(stage: Any) -> Array:
+    def joining(stage: tuple) -> Array:
         Phi, W, gap, (Phi_t, H_t, B_t), (H, variance, B, miss) = stage
         carried = [({"s": -one}, {"s": one, "x": -B}, None), ({"nu": -one}, {"nu": one}, None)]
         return rows(
@@ -252,20 +258,21 @@ def shooting_determinant(slopes: Slopes, by_node: bool = False) -> Determinant:
     rows = assembler({"x": D, "s": D}, lanes, dtype)
     one = np.eye(D, dtype=dtype)[..., None]
 
-    def joining(stage: Any) -> Array:
-        return rows(
-            ({"x": stage[0]}, {"x": -one}, None), ({"s": -one}, {"s": one, "x": -stage[1]}, None)
-        )
+    def joining(stage: tuple[Array, Array]) -> Array:
+        Phi, B = stage
+        return rows(({"x": Phi}, {"x": -one}, None), ({"s": -one}, {"s": one, "x": -B}, None))
 
     first = rows(({"s": one, "x": -slopes.B[0]}, None))
     last = rows(({"s": one}, None))
     return solve_staircase(first, joining, (slopes.Phi, slopes.B[1:]), last, by_node)[1]
 
 
-def assembler(sizes: dict[str, int], lanes: int, dtype: Any, sides: int = 1) -> Any:
+def assembler(
+    sizes: dict[str, int], lanes: int, dtype: DTypeLike, sides: int = 1
+) -> Callable[..., Array]:
     """Builds rows from their blocks, named by unknown, for each node, and their constant term."""
 
-    def rows(*groups: Any) -> Array:
+    def rows(*groups: tuple) -> Array:
         out = []
         for *nodes, constant in groups:
             count = len(next(iter(nodes[-1].values())))

@@ -4,10 +4,11 @@ A column holds the normals of the steps, and then those of the priors.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
@@ -45,7 +46,7 @@ def at_nodes(record: Record, stretch: Stretch, normals: Array, z: Array) -> tupl
     return jnp.concatenate([start[None], ends]), ys
 
 
-def run(record: Record, stretch: Stretch, rows: Any, z: Normals) -> Forward:
+def run(record: Record, stretch: Stretch, rows: np.ndarray, z: Normals) -> Forward:
     """`rows` are the places of the observed numbers in `stretch.values`, flattened."""
     shape = step_shape(record, stretch)
     lanes = z.shape[1]
@@ -62,12 +63,16 @@ class Pushed(NamedTuple):
     log_stretch: Float[Array, " lanes"]  # of the volume across the data, from start to end
 
 
-def project(record: Record, stretch: Stretch, rows: Any, z: Normals, errors: Array) -> Pushed:
+def project(
+    record: Record, stretch: Stretch, rows: np.ndarray, z: Normals, errors: Array
+) -> Pushed:
     """Move the normals and the measurement errors onto the data, by Newton's shortest steps."""
     sigma = stretch.sigma.ravel()[rows]
     unit = jnp.eye(len(rows), dtype=z.dtype)
 
-    def newton(point: tuple[Array, Array], _: None) -> tuple[Any, tuple[Array, Array]]:
+    def newton(
+        point: tuple[Array, Array], _: None
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         z, errors = point
         misses, pull = jax.vjp(lambda z: run(record, stretch, rows, z).misses, z)
         (slopes,) = jax.vmap(pull)(jnp.broadcast_to(unit[..., None], (len(rows), *misses.shape)))

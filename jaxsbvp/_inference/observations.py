@@ -15,11 +15,13 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._model.boundary import as_times
 from .._runtime.arrays import as_float, concrete
 
+Column = Any  # whatever NumPy or JAX can read as an array, such as a pandas column
+
 _begun: contextvars.ContextVar[list[bool] | None] = contextvars.ContextVar("begun", default=None)
 
 
 @contextlib.contextmanager
-def watch_for_observations(fn: Callable[..., Any]) -> Iterator[list[bool]]:
+def watch_for_observations(fn: Callable[..., object]) -> Iterator[list[bool]]:
     """The list is not empty if `fn` names `Observations`, or once some are begun."""
     begun = (
         [True] if "Observations" in getattr(getattr(fn, "__code__", None), "co_names", ()) else []
@@ -59,10 +61,10 @@ class Observations(eqx.Module):
 
     def __init__(
         self,
-        times: Any,
-        values: Any,
+        times: Column,
+        values: Column,
         observe: Callable[[PyTree], ArrayLike] | None = None,
-        sigma: Any = 0.0,
+        sigma: Column = 0.0,
         log_density: Callable[[Array, Array], ArrayLike] | None = None,
         args: PyTree = None,
     ):
@@ -93,7 +95,7 @@ class Observations(eqx.Module):
         return np.array(self._times, self._precision)
 
 
-def _read_times(times: Any) -> np.ndarray:
+def _read_times(times: Column) -> np.ndarray:
     if not _holds_jax_arrays(times) and not callable(times):
         _refuse_dates(np.asarray(times))
         times = _numbers("times", times)
@@ -126,7 +128,7 @@ def _refuse_dates(times: np.ndarray) -> None:
     )
 
 
-def _holds_jax_arrays(data: Any) -> bool:
+def _holds_jax_arrays(data: object) -> bool:
     return any(isinstance(x, jax.Array) for x in jax.tree.leaves(data))
 
 
@@ -150,7 +152,7 @@ def _numbers(name: str, data: Any) -> Any:
         ) from None
 
 
-def _read_values(data: Any, count: int, one_time: bool) -> Array:
+def _read_values(data: Column, count: int, one_time: bool) -> Array:
     values = as_float(_numbers("values", data))
     if one_time and values.shape[:1] != (1,):
         values = values[None]
@@ -164,7 +166,7 @@ def _read_values(data: Any, count: int, one_time: bool) -> Array:
     return values
 
 
-def _read_sigma(data: Any, values: Array) -> Array:
+def _read_sigma(data: Column, values: Array) -> Array:
     sigma = as_float(_numbers("sigma", data))
     if not _broadcasts(sigma.shape, values.shape) and sigma.shape == values.shape[:1]:
         column = (-1, *[1] * (values.ndim - 1))

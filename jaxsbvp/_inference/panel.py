@@ -125,7 +125,7 @@ class GroupPlan(NamedTuple):
         return np.concatenate([x.grid[x.nodes] for x in self.schedules])
 
 
-def as_records(observations: Any) -> list[Observations]:
+def as_records(observations: object) -> list[Observations]:
     found: list[Any] = (
         list(observations) if isinstance(observations, list | tuple) else [observations]
     )

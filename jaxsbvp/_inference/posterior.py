@@ -111,7 +111,7 @@ class Posterior(eqx.Module):
     def _masked(self, ys: Array) -> Array:
         return jnp.where(self.solutions.success.reshape(-1, *[1] * (ys.ndim - 1)), ys, 0)
 
-    def _average(self, ys: Array) -> Any:
+    def _average(self, ys: Array) -> Array:
         total = jnp.tensordot(
             jnp.exp(self.log_weights).astype(ys.dtype), self._masked(ys), 1, precision="highest"
         )

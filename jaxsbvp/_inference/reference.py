@@ -33,7 +33,7 @@ Wrap = Callable[[Callable], Callable]  # `fused` for speed, or `plain` to be dif
 STARTS = 8  # as many as a vector register holds, so that all cost little more than one
 FAR = np.isin(np.arange(STARTS), [1, 2, 3, 4])  # the starts that are always far from the guess
 RIVAL_GAP = 4.0  # in log-likelihood. A mode that is less likely by more holds under 2% of the mass.
-MOST_ITERATIONS = 150
+MOST_ITERATIONS = 150  # enough for six digits where each step gains only a tenth
 _NEAR = 1e-2  # a step this short, in standard deviations, has found its mode
 
 

@@ -11,15 +11,16 @@ difference.
 
 import dataclasses
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._linear import blocks
 from .._linear.staircase import Determinant
@@ -39,7 +40,7 @@ _SHORTEST_STRIDE = 1e-3  # six failures in a row, which is what a fold looks lik
 _NEAR_A_STAGE = 0.03  # a step after which the next stage may start, since it has its own error
 _FOR_WEIGHTS = 1e-4  # a last step that is ample where only the weight is kept, and saves a turn
 _FOLLOWING_STEPS = 8  # of Gauss-Newton, through which the reference follows the parameters
-_CHUNK_BYTES = 2**27
+_CHUNK_BYTES = 2**27  # so that a chunk on every core, with its gradient, still fits a laptop
 # Of a sensor, in its standard deviations. A bound keeps the squares in the weights small.
 _MOST_PULL = 30.0
 # Rounds of moment matching, their draws, and the share of the way that each goes. Over a hundred
@@ -74,7 +75,7 @@ class _Frame(NamedTuple):
 def sample(record: Record, key: PRNGKeyArray, *, paths: int) -> tuple[Sample, Search]:
     """Both have a leading axis over the stretches."""
 
-    def one(inputs: Any) -> tuple[Sample, Search]:
+    def one(inputs: tuple[Stretch, Array]) -> tuple[Sample, Search]:
         stretch, number = inputs
         found = reference.search(fused, record, stretch)
         sensor = fit_sensor(record, stretch, Path(found.x, found.steps), jr.fold_in(key, number))
@@ -100,7 +101,9 @@ def sample(record: Record, key: PRNGKeyArray, *, paths: int) -> tuple[Sample, Se
 
 @sample.def_jvp
 @with_own_settings
-def _(primals: Any, tangents: Any, *, paths: int) -> Any:
+def _(
+    primals: tuple[Record, PRNGKeyArray], tangents: tuple[Record, None], *, paths: int
+) -> tuple[PyTree, PyTree]:
     record, key = primals
     solved = sample(*jax.lax.stop_gradient(primals[:1]), primals[1], paths=paths)
     moving = eqx.filter_jvp(lambda record: _follow(record, key, *solved), (record,), (tangents[0],))
@@ -113,13 +116,15 @@ def _(primals: Any, tangents: Any, *, paths: int) -> Any:
     return outputs, moving[1]
 
 
-def _follow(record: Record, key: PRNGKeyArray, found: Sample, searches: Search) -> Any:
+def _follow(
+    record: Record, key: PRNGKeyArray, found: Sample, searches: Search
+) -> tuple[Sample, Search]:
     """The same sample, by steps from itself that can be differentiated. Each stays where it is."""
 
-    def one(inputs: Any) -> Sample:
+    def one(inputs: tuple[Stretch, Array, Sample, Search]) -> Sample:
         stretch, number, found, search = inputs
 
-        def relax(point: Any) -> Any:
+        def relax(point: tuple[Array, Array]) -> tuple[Array, Array]:
             about = linearise(plain, record, stretch, *point)
             u, noise, _ = solve_linearised(record, stretch, about, no_draw(stretch, *point))
             moved = jax.tree.map(
@@ -127,7 +132,9 @@ def _follow(record: Record, key: PRNGKeyArray, found: Sample, searches: Search) 
             )
             return jax.tree.map(lambda a, b: jax.lax.stop_gradient(a - b) + b, point, moved)
 
-        def as_needed(point: Any, i: Array) -> Any:  # a linear problem needs just one
+        def as_needed(
+            point: tuple[Array, Array], i: Array
+        ) -> tuple:  # a linear problem needs just one
             return jax.lax.cond(i < search.iterations - 1, relax, plain, point), None
 
         point = jax.lax.scan(as_needed, (search.x, search.steps), jnp.arange(_FOLLOWING_STEPS))[0]
@@ -142,7 +149,7 @@ def _follow(record: Record, key: PRNGKeyArray, found: Sample, searches: Search) 
             centre = jax.tree.map(lambda a, b: jnp.broadcast_to(a, b.shape), centre, found.u)
             u, draw = blocks.where(found.solved, (found.u, draw), (centre, Noise(0, 0, 0)))  # pyright: ignore
 
-            def newton(u: Unknowns, _: Any) -> Any:
+            def newton(u: Unknowns, _: None) -> tuple:
                 step, *about = _newton_step(plain, record, stretch, frame, draw, u)
                 return jax.tree.map(jnp.add, u, step), about
 
@@ -289,7 +296,12 @@ def bytes_a_path(record: Record, segments: int, steps: int) -> int:
 
 
 def _in_chunks(
-    fn: Any, record: Record, stretch: Stretch, key: PRNGKeyArray, paths: int, own: Any
+    fn: Callable[[Noise, PyTree], Sample],
+    record: Record,
+    stretch: Stretch,
+    key: PRNGKeyArray,
+    paths: int,
+    own: PyTree,
 ) -> Sample:
     each = bytes_a_path(record, *stretch.ts.shape)
     most = min(64, _CHUNK_BYTES // each)
@@ -327,7 +339,9 @@ def _frame(wrap: Wrap, record: Record, stretch: Stretch, x: Array, steps: Array)
     return _Frame(about, centre, offset / 2, sign, log_likelihood)
 
 
-def _first_guess(wrap: Wrap, record: Record, stretch: Stretch, frame: _Frame, draw: Noise) -> Any:
+def _first_guess(
+    wrap: Wrap, record: Record, stretch: Stretch, frame: _Frame, draw: Noise
+) -> tuple[Unknowns, Array]:
     """The linearised model's answer, and its squared norm: the reference's plus that across Q."""
     u, noise, _ = wrap(solve_linearised)(record, stretch, frame.about, draw)
     return u, wrap(squared_norm)(noise)
@@ -335,7 +349,7 @@ def _first_guess(wrap: Wrap, record: Record, stretch: Stretch, frame: _Frame, dr
 
 def _newton_step(
     wrap: Wrap, record: Record, stretch: Stretch, frame: _Frame, draw: Noise, u: Unknowns
-) -> Any:
+) -> tuple[Unknowns, Array, Determinant, Slopes]:
     """The step, its size, the determinant of its matrix, and the slopes at `u`."""
     about = frame.about
     noise = equations.pushed(record, stretch, about.Psi, draw, u)
@@ -432,7 +446,7 @@ def _weigh(
     draw: Noise,
     free: Array,
     u: Unknowns,
-    determinant: Any,
+    determinant: Determinant,
     slopes: Slopes,
     solved: Array,
     *stats: Array,

@@ -6,13 +6,12 @@ Large ones go to matrix products and LAPACK, or compile time would explode.
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._runtime.chunks import SMALL_STATE
 from .._runtime.kernel import fold
@@ -21,6 +20,7 @@ from .._runtime.tuning.settle import settled
 _SMALL_SYSTEM = 24  # unknowns, past which a call to LAPACK beats a loop over the columns
 
 Lanes = Float[Array, " lanes"]
+Flags = Bool[Array, " lanes"]
 Vector = Float[Array, "d *lanes"]
 Matrix = Float[Array, "d d *lanes"]
 Vectors = Float[Array, "slots d lanes"]
@@ -32,14 +32,14 @@ def is_small(d: int) -> bool:
     return d <= SMALL_STATE
 
 
-def at(series: PyTree, n: Any) -> PyTree:
+def at(series: PyTree, n: ArrayLike) -> PyTree:
     """Row `n` of each array, without the wrap-around arithmetic of NumPy indexing."""
     return jax.tree.map(
         lambda x: lax.dynamic_index_in_dim(x, n, 0, False, allow_negative_indices=False), series
     )
 
 
-def put(series: PyTree, n: Any, rows: PyTree) -> PyTree:
+def put(series: PyTree, n: ArrayLike, rows: PyTree) -> PyTree:
     """Replace row `n` of each array, which XLA does in place inside a loop."""
     return jax.tree.map(
         lambda x, row: lax.dynamic_update_index_in_dim(x, row, n, 0, allow_negative_indices=False),
@@ -79,7 +79,12 @@ def push(fn: Callable[[Parts], Parts], y: Parts, columns: Parts) -> tuple[Parts,
     return jax.vmap(lambda column: jax.jvp(fn, (y,), (column,)), 0, (None, 0))(columns)
 
 
-def _along(combine: Any, reduce: Any, x: Array, axis: int) -> Array:
+def _along(
+    combine: Callable[[Array, Array], Array],
+    reduce: Callable[[Array, int], Array],
+    x: Array,
+    axis: int,
+) -> Array:
     if x.shape[axis] > 2 * SMALL_STATE or not x.shape[axis]:
         return reduce(x, axis)
     return functools.reduce(combine, jnp.unstack(x, axis=axis))
@@ -108,10 +113,10 @@ def identity(like: Vector) -> Matrix:
     return lax.convert_element_type(lax.eq(rows, columns), like.dtype)
 
 
-def where(lanes: Any, new: PyTree, old: PyTree) -> PyTree:
+def where(lanes: Array, new: PyTree, old: PyTree) -> PyTree:
     """Choose lane by lane between two trees. A leaf of `old` may be a number."""
 
-    def choose(a: Array, b: Any) -> Array:
+    def choose(a: Array, b: Array | float) -> Array:
         mask = lax.broadcast(lanes, a.shape[: a.ndim - lanes.ndim])
         return lax.select(mask, a, lax.full_like(a, b) if isinstance(b, int | float) else b)
 

@@ -11,13 +11,13 @@ would need.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from . import blocks
 from .blocks import Lanes
@@ -31,10 +31,17 @@ class Determinant(NamedTuple):
     by_node: Float[Array, "nodes lanes"] | None = None  # terms that sum to `log`
 
 
+class _Pivoting(NamedTuple):
+    table: Rows
+    sizes: Float[Array, "rows lanes"]  # of the rows, as they were at first
+    log: Lanes
+    sign: Lanes
+
+
 def solve_staircase(
     first: Rows,
-    joining: Callable[[Any], Rows],
-    stages: Any,
+    joining: Callable[[PyTree], Rows],
+    stages: PyTree,
     last: Rows,
     by_node: bool = False,
     sides: int = 1,
@@ -49,7 +56,9 @@ def solve_staircase(
     stages = jax.tree.map(lambda x: jnp.concatenate([x, x[-1:]]), stages)
     is_last = np.arange(len(jax.tree.leaves(stages)[0]))[::-1] == 0
 
-    def advance(carry: tuple[Rows, Determinant], inputs: Any) -> Any:
+    def advance(
+        carry: tuple[Rows, Determinant], inputs: tuple[PyTree, Array]
+    ) -> tuple[tuple, tuple]:
         carried, determinant = carry
         stage, is_last = inputs
         rows = jnp.concatenate([_widened(carried, n), jnp.where(is_last, closing, joining(stage))])
@@ -72,12 +81,12 @@ def solve_staircase(
 
 
 def carried_rows(
-    start: Rows, joining: Callable[[Any], Rows], stages: Any, reverse: bool = False
+    start: Rows, joining: Callable[[PyTree], Rows], stages: PyTree, reverse: bool = False
 ) -> Float[Array, "nodes rows columns lanes"]:
     """What the rows before each `u[j]`, or in `reverse` those after it, say about it alone."""
     n = start.shape[1] - 1
 
-    def advance(carried: Rows, stage: Any) -> tuple[Rows, Rows]:
+    def advance(carried: Rows, stage: PyTree) -> tuple[Rows, Rows]:
         rows = joining(stage)
         if reverse:
             rows = jnp.concatenate([rows[:, n:-1], rows[:, :n], rows[:, -1:]], axis=1)
@@ -129,8 +138,8 @@ def _eliminate(m: Rows, n: int, determinant: Determinant) -> tuple[Rows, Determi
     def column(x: Array, j: Array, axis: int) -> Array:
         return lax.dynamic_index_in_dim(x, j, axis, False, allow_negative_indices=False)
 
-    def step(carry: Any, j: Array) -> Any:
-        m, sizes, product, sign = carry
+    def step(old: _Pivoting, j: Array) -> tuple[_Pivoting, None]:
+        m, sizes, log, sign = old
         merit = jnp.abs(lax.stop_gradient(column(m, j, 1))) / sizes
         merit = blocks.settled(jnp.where((numbers >= j) & (merit > 0), merit, 0))
         best = (merit == blocks.largest(merit)[None]) & (numbers >= j)
@@ -144,11 +153,8 @@ def _eliminate(m: Rows, n: int, determinant: Determinant) -> tuple[Rows, Determi
         m = jnp.where((numbers == j)[:, None], scaled[None], m)
         sizes = jnp.where(chosen, column(sizes, j, 0)[None], sizes)
         sign *= jnp.sign(lax.stop_gradient(pivot)) * jnp.where(place == j, 1, -1)
-        return (m, sizes, product + jnp.log(jnp.abs(pivot)), sign), None
+        return _Pivoting(m, sizes, log + jnp.log(jnp.abs(pivot)), sign), None
 
-    m, _, *total = lax.scan(
-        step,
-        (blocks.settled(m), sizes, determinant.log, determinant.sign),
-        jnp.arange(n, dtype=np.int32),
-    )[0]
-    return m, Determinant(*total)
+    initial = _Pivoting(blocks.settled(m), sizes, determinant.log, determinant.sign)
+    end, _ = lax.scan(step, initial, jnp.arange(n, dtype=np.int32))
+    return end.table, Determinant(end.log, end.sign)

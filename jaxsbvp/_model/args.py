@@ -1,13 +1,17 @@
 """The user's `args`, and the leaves of it that are not plain data."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Inexact, PyTree, Shaped
+from jaxtyping import Array, ArrayLike, Inexact, PyTree, Shaped
 
 from .._runtime.arrays import as_array, as_float, concrete
+from .._runtime.types import Structure
+
+Blank = TypeVar("Blank")  # a value for one of the marked leaves, or its shape, or its number
 
 
 class Unknown(eqx.Module):
@@ -18,7 +22,7 @@ class Unknown(eqx.Module):
 
     guess: Inexact[Array, "..."]
 
-    def __init__(self, guess: Any):
+    def __init__(self, guess: ArrayLike | Sequence):
         self.guess = as_float(guess)
 
 
@@ -30,7 +34,7 @@ class PerPath(eqx.Module):
 
     values: Shaped[Array, "paths ..."]
 
-    def __init__(self, values: Any):
+    def __init__(self, values: ArrayLike | Sequence):
         self.values = as_array(values)
         if self.values.ndim == 0 or len(self.values) == 0:
             raise ValueError(
@@ -48,7 +52,7 @@ class Normal(eqx.Module):
     mean: Inexact[Array, "..."]
     std: Inexact[Array, "..."]
 
-    def __init__(self, mean: Any, std: Any):
+    def __init__(self, mean: ArrayLike | Sequence, std: ArrayLike | Sequence):
         self.mean = as_float(mean)
         self.std = as_float(std)
         known = concrete(self.std)
@@ -77,7 +81,7 @@ class Sweep(eqx.Module):
     stop: float = eqx.field(static=True)
     back: float = eqx.field(static=True)
 
-    def __init__(self, start: Any, stop: Any, back: Any = None):
+    def __init__(self, start: float, stop: float, back: float | None = None):
         given = (start, stop, start if back is None else back)
         known = [concrete(x) for x in given]
         if not all(x is not None and x.ndim == 0 and x.dtype.kind in "iuf" for x in known):
@@ -98,7 +102,7 @@ def leaves_of(args: PyTree, kind: Any) -> list[Any]:
     return [x for x in all_leaves(args) if isinstance(x, kind)]
 
 
-def all_leaves(args: PyTree) -> list[Any]:
+def all_leaves(args: PyTree) -> list[PyTree]:
     return jax.tree.leaves(args, is_leaf=lambda x: _is_blank(x) or isinstance(x, Sweep))
 
 
@@ -110,8 +114,8 @@ class Args(eqx.Module):
     """
 
     arrays: list[Array | None]
-    others: tuple[Any, ...] = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
+    others: tuple[object, ...] = eqx.field(static=True)
+    structure: Structure = eqx.field(static=True)
     own: tuple[int, ...] = eqx.field(static=True, default=())  # which of the blanks
 
     def __init__(self, args: PyTree):
@@ -121,16 +125,16 @@ class Args(eqx.Module):
         blanks = filter(_is_blank, leaves)
         self.own = tuple(i for i, x in enumerate(blanks) if not isinstance(x, Unknown))
 
-    def interleave(self, unknowns: list[Any], own: list[Any]) -> list[Any]:
+    def interleave(self, unknowns: list[Blank], own: list[Blank]) -> list[Blank]:
         """The values of all the blanks, in order."""
         rest = iter(unknowns), iter(own)
         return [next(rest[i in self.own]) for i in range(len(unknowns) + len(own))]
 
-    def separate(self, blanks: list[Any]) -> tuple[list[Any], list[Any]]:
+    def separate(self, blanks: list[Blank]) -> tuple[list[Blank], list[Blank]]:
         """The inverse of `interleave`."""
         return [x for i, x in enumerate(blanks) if i not in self.own], [blanks[i] for i in self.own]
 
-    def fill(self, blanks: list[Any], arrays: list[Any] | None = None) -> PyTree:
+    def fill(self, blanks: list[PyTree], arrays: list[PyTree] | None = None) -> PyTree:
         """Rebuild `args` with these values in the blanks, and perhaps with other arrays."""
         values = iter(blanks)
         arrays = self.arrays if arrays is None else arrays

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -55,9 +55,9 @@ class Initial(AbstractBoundary):
     `state` is shaped like the guess, or is a function of `args` that returns such a state.
     """
 
-    state: Any
+    state: PyTree
 
-    def __init__(self, state: Any):
+    def __init__(self, state: PyTree):
         self.state = state if callable(state) else arrays_from_lists(state)
 
     def points(self) -> None:
@@ -122,7 +122,7 @@ class Linear(AbstractBoundary):
     matrices: Inexact[Array, "times rows d"]
     target: Inexact[Array, " rows"]
 
-    def __init__(self, times: Times, matrices: Any, target: Any):
+    def __init__(self, times: Times, matrices: ArrayLike | Sequence, target: ArrayLike | Sequence):
         self.times = as_times(times, least=1)
         matrices = as_float(matrices)
         self.matrices = matrices[:, None, None] if matrices.ndim == 1 else matrices

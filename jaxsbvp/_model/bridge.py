@@ -1,6 +1,6 @@
 """Cut a step of a Brownian motion in two, given what it does over the whole step."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,15 @@ from .levy import Increment, antisymmetric, wedge
 
 Steps = Float[Array, " steps"]
 
+Halves = tuple[Increment, Increment]
+
+# Choosing among so many draws is importance resampling, whose bias falls as one over their number.
 _CANDIDATES = 64
+
+
+class _Choice(NamedTuple):
+    score: Float[Array, "steps 1"]
+    parts: Halves
 
 
 def bisect(
@@ -32,19 +40,20 @@ def bisect(
         first, second = _gaussian_parts(key, h, u, whole)
         return first._replace(A=zero), second._replace(A=zero)
 
-    def consider(i: Array, best: Any) -> Any:
+    def consider(i: Array, best: _Choice) -> _Choice:
         draw, choice = jr.split(jr.fold_in(key, i))
         parts = _gaussian_parts(draw, h, u, whole)
         gap, _, variances = _area_terms(h, u, whole, parts)
         variance = sum(variances) + jnp.finfo(h.dtype).tiny
         score = -jnp.triu(gap**2 / variance + jnp.log(variance), 1).sum((1, 2)) / 2
         score = (score + jr.gumbel(choice, score.shape, score.dtype))[:, None]
-        return jax.tree.map(lambda a, b: jnp.where(score < best[0], b, a), (score, parts), best)
+        return jax.tree.map(
+            lambda a, b: jnp.where(score < best.score, b, a), _Choice(score, parts), best
+        )
 
     blank = whole._replace(A=None)
-    _, parts = jax.lax.fori_loop(
-        0, candidates, consider, (jnp.full_like(h, -jnp.inf), (blank,) * 2)
-    )
+    nothing = _Choice(jnp.full_like(h, -jnp.inf), (blank, blank))
+    parts = jax.lax.fori_loop(0, candidates, consider, nothing).parts
     gap, means, (early, late) = _area_terms(h, u, whole, parts)
     share = jnp.where(early > 0, early / (early + late), 0)
     normal = jr.normal(jr.fold_in(key, candidates), gap.shape, gap.dtype)
@@ -73,11 +82,16 @@ def _gaussian_parts(
     return Increment(dW, early + u * u * gap), Increment(whole.dW - dW, late + v * v * gap)
 
 
-def _area_terms(h: Array, u: Array, whole: Any, parts: Any) -> Any:
+def _area_terms(
+    h: Array, u: Array, whole: Increment, parts: Halves
+) -> tuple[Array, list[Array], list[Array]]:
     """What the parts' areas must add to their means, those means, and their variances."""
-    means = [wedge(part.H, part.dW) for part in parts]
+    assert whole.A is not None
+    means = []
     variances = []
     for part, length in zip(parts, (u * h, (1 - u) * h), strict=True):
+        assert part.H is not None
+        means.append(wedge(part.H, part.dW))
         squares = part.H**2
         length = length[..., None]
         variances.append(length**2 / 20 + length / 5 * (squares[:, :, None] + squares[:, None]))
@@ -89,7 +103,7 @@ def split_evenly(key: PRNGKeyArray, hs: Steps, whole: Increment, factor: int) ->
     pieces, level = {factor: ([0], whole)}, 0  # by their length in parts: where they start
     done = []
     while pieces:
-        following: dict[int, list[Any]] = {}
+        following: dict[int, list[tuple[list[int], Increment]]] = {}
         for length, (starts, increments) in pieces.items():
             if length == 1:
                 done.append((starts, increments))
@@ -111,6 +125,6 @@ def split_evenly(key: PRNGKeyArray, hs: Steps, whole: Increment, factor: int) ->
     return jax.tree.map(interleave, increments)
 
 
-def _joined(groups: list[Any]) -> tuple[list[int], Increment]:
+def _joined(groups: list[tuple[list[int], Increment]]) -> tuple[list[int], Increment]:
     starts = [start for group, _ in groups for start in group]
     return starts, jax.tree.map(lambda *x: jnp.concatenate(x), *(x for _, x in groups))

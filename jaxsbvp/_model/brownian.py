@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._runtime.arrays import as_float, concrete, standard_size, whole_number
 from .._runtime.control import on_host, to_numpy
@@ -42,7 +42,7 @@ def _draw_paths(key: PRNGKeyArray, ts: Array, dim: int, levy: Levy) -> Increment
     return map_keys(draw, key) if key.ndim else draw(key)
 
 
-def map_keys(fn: Callable[..., Any], keys: PRNGKeyArray, *more: Any) -> Any:
+def map_keys(fn: Callable[..., PyTree], keys: PRNGKeyArray, *more: PyTree) -> PyTree:
     """`vmap`, but each result depends on its own key alone, even for `rbg` keys."""
     if "rbg" in str(jr.key_impl(keys)):
         return jax.lax.map(lambda inputs: fn(*inputs), (keys, *more))
@@ -159,7 +159,7 @@ class BrownianPath(eqx.Module):
         start = jnp.zeros_like(self.dW[..., :1, :])
         return jnp.concatenate([start, jnp.cumsum(self.dW, axis=-2)], axis=-2)
 
-    def __getitem__(self, index: Any) -> "BrownianPath":
+    def __getitem__(self, index: ArrayLike | slice) -> "BrownianPath":
         """Select paths from a batch."""
         if self.dW.ndim != 3:
             raise TypeError("Only a batch of paths can be indexed.")
@@ -203,7 +203,11 @@ class BrownianPath(eqx.Module):
         return BrownianPath(fine_ts, *fine)
 
 
-def as_key(key: Any, single: bool = False) -> PRNGKeyArray:
+# Without noise, a grid will do, and with `tol` the two ends of the interval.
+PathLike = BrownianPath | ArrayLike | tuple[ArrayLike, ArrayLike]
+
+
+def as_key(key: PRNGKeyArray, single: bool = False) -> PRNGKeyArray:
     """Accept both typed keys and the raw ones of `jax.random.PRNGKey`."""
     if not eqx.is_array(key) or key.ndim == 0 and jnp.issubdtype(key.dtype, jnp.number):
         raise TypeError(f"Expected a JAX random key such as jax.random.key(0), but got {key!r}.")
@@ -243,6 +247,6 @@ def _per_path(path: BrownianPath, fn: Callable[..., Increment]) -> Callable[...,
     return jax.vmap(fn) if path.dW.ndim == 3 else fn
 
 
-def _check_levy(levy: Any, choices: tuple[str | None, ...]) -> None:
+def _check_levy(levy: object, choices: tuple[str | None, ...]) -> None:
     if levy not in choices:
         raise ValueError(f"`levy` must be one of {choices}, but got {levy!r}.")

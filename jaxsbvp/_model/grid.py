@@ -8,10 +8,12 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._runtime.arrays import as_float, concrete, whole_number
 from .._runtime.memory import require_memory
+from .._runtime.types import EitherArray
 
 
 def grid(
@@ -50,7 +52,7 @@ def grid(
     return as_grid(np.concatenate([*pieces, knots[-1:]]).astype(dtype))
 
 
-def _knots(start: float, end: float, through: np.ndarray, dtype: Any) -> np.ndarray:
+def _knots(start: float, end: float, through: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     """The ends and the inner times, with those that differ by rounding merged."""
     slack = 8 * float(jnp.finfo(dtype).eps) * max(abs(start), abs(end))
     if not np.all((through >= start - slack) & (through <= end + slack)):
@@ -73,7 +75,7 @@ def _share_steps(lengths: np.ndarray, steps: int) -> list[int]:
     return counts
 
 
-def as_grid(ts: Any) -> Float[Array, " points"]:
+def as_grid(ts: object) -> Float[Array, " points"]:
     """Convert the user's times, and refuse what is visibly no grid."""
     if isinstance(ts, tuple) and len(ts) == 2:  # it would be solved, in one step
         raise ValueError(
@@ -97,13 +99,15 @@ def as_grid(ts: Any) -> Float[Array, " points"]:
     return ts
 
 
-def increases(ts: Any, steps: Any = math.inf) -> Bool[Array, ""]:
+def increases(ts: EitherArray, steps: Array | float = math.inf) -> Bool[Array, ""]:
     """Whether NumPy or JAX times are finite, and strictly increase over the first `steps`."""
     spare = np.arange(len(ts) - 1) >= steps
     return ((ts[1:] > ts[:-1]) | spare).all() & (abs(ts) < math.inf).all()
 
 
-def locate(ts: Any, times: Any) -> tuple[Int[Array, " times"], Bool[Array, " times"]]:
+def locate(
+    ts: EitherArray, times: EitherArray
+) -> tuple[Int[Array, " times"], Bool[Array, " times"]]:
     """The nearest grid index of each time, and whether only rounding separates the two."""
     xp: Any = np if isinstance(ts, np.ndarray) and isinstance(times, np.ndarray) else jnp
     # The grid may repeat its last time.
@@ -116,7 +120,9 @@ def locate(ts: Any, times: Any) -> tuple[Int[Array, " times"], Bool[Array, " tim
     return index, abs(ts[index] - times) <= slack
 
 
-def require_within(ts: Any, times: Any, what: str = "The condition's time") -> None:
+def require_within(
+    ts: EitherArray, times: EitherArray | None, what: str = "The condition's time"
+) -> None:
     ts = concrete(ts)
     times = None if times is None else concrete(times)
     if ts is None or times is None:
@@ -128,7 +134,9 @@ def require_within(ts: Any, times: Any, what: str = "The condition's time") -> N
         )
 
 
-def require_on_grid(ts: Any, times: Any, what: str = "The condition's time") -> None:
+def require_on_grid(
+    ts: EitherArray, times: EitherArray | None, what: str = "The condition's time"
+) -> None:
     """Refuse times that are not grid points. Traced values are left to a result code."""
     ts = concrete(ts)
     times = None if times is None else concrete(times)

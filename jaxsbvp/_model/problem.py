@@ -1,7 +1,7 @@
 """The statement of a stochastic boundary value problem."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from .args import Unknown as Unknown  # stored pickles look for it here
 from .boundary import AbstractBoundary
 from .grid import as_grid
 
-Field = Callable[[Any, Any, Any], Any]
+Field = Callable[[Array, PyTree, PyTree], PyTree]
 
 
 class Problem(eqx.Module):
@@ -38,7 +38,7 @@ class Problem(eqx.Module):
         default="stratonovich", static=True, kw_only=True
     )
     noise: Literal["general", "diagonal"] = eqx.field(default="general", static=True, kw_only=True)
-    bounds: tuple[Any, Any] | None = eqx.field(default=None, kw_only=True)
+    bounds: tuple[PyTree, PyTree] | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         if not callable(self.drift):
@@ -66,7 +66,9 @@ class Problem(eqx.Module):
 class AtFold(Problem):
     """What `at_fold` returns."""
 
-    parameter: Callable[[PyTree], Any] | None = eqx.field(default=None, static=True, kw_only=True)
+    parameter: Callable[[PyTree], object] | None = eqx.field(
+        default=None, static=True, kw_only=True
+    )
 
 
 class Guess(eqx.Module):

@@ -97,7 +97,7 @@ class Trouble(eqx.Module):
         return bool(size < np.finfo(ys.dtype).eps or np.abs(ys - ys[0]).max() <= share * size)
 
 
-def explain(code: int, trouble: Trouble | None, error: Any = None) -> str:
+def explain(code: int, trouble: Trouble | None, error: Array | None = None) -> str:
     """The advice that goes with a code, and what is known of this path's failure."""
     if trouble is None or code in (SUCCESSFUL, INVALID_INPUT):
         return message(code)
@@ -120,7 +120,8 @@ def explain(code: int, trouble: Trouble | None, error: Any = None) -> str:
         name = f"component {i}" if i < trouble.states else other
         where = f"condition {i}" if kind else f"{name} near t = {float(trouble.times[i]):.6g}"
         if code == TOLERANCE_NOT_MET:
-            size = f"about {float(error):.1e}" if np.isfinite(error) else "not yet measurable"
+            estimate = np.inf if error is None else float(error)
+            size = f"about {estimate:.1e}" if np.isfinite(estimate) else "not yet measurable"
             notes.append(f"The error is {size}, and comes mostly from {where}.")
         elif misses[kind, i] > 1e-10:
             notes.append(f"Furthest off is {where}, by {misses[kind, i]:.1e} of its size.")

@@ -16,6 +16,7 @@ from .._runtime.settings import with_own_settings
 from .args import Args
 from .brownian import BrownianPath, unchecked_path
 from .dense import evaluate, portable
+from .problem import Guess
 from .results import (
     INVALID_INPUT,
     NAMES,
@@ -97,13 +98,13 @@ class Solution(eqx.Module):
         return self._trouble.last
 
     @with_own_settings
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple:
         # Traced code cannot be pickled, so the states between grid points are tabulated.
         flow = portable(self.ts, self.ys, self.success, self._unknowns, self._flow)
         stored = dataclasses.replace(self, _flow=flow)
         return Solution, tuple(getattr(stored, f.name) for f in dataclasses.fields(self))
 
-    def __getitem__(self, index: Any) -> "Solution":
+    def __getitem__(self, index: ArrayLike | slice) -> "Solution":
         if self.nodes.ndim == 1:
             raise TypeError("Only a batch of solutions can be indexed. The states are in `.ys`.")
         if isinstance(index, Integral):
@@ -161,6 +162,10 @@ def _with_own(solution: Solution, own: PyTree) -> Solution:
     return Solution(
         solution.ts, ys, result, nodes, stats, solution._args, unknowns, flow, None, path
     )
+
+
+# A state, a function of time that returns one, values on a grid, or an earlier solution.
+GuessLike = PyTree | Callable[[Array], PyTree] | Guess | Solution
 
 
 def map_paths(fn: Callable[[Solution], PyTree], solutions: Solution) -> PyTree:

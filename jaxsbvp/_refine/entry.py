@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, PyTree
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .._core.system import Paths
 from .._core.tolerance import default_rtol
@@ -20,10 +21,11 @@ from .._model.grid import require_within
 from .._model.levy import REFINEMENT_STREAM, Increment
 from .._model.problem import Problem
 from .._model.results import SUCCESSFUL, TOLERANCE_NOT_MET
-from .._model.solution import Solution
+from .._model.solution import GuessLike, Solution
 from .._runtime.arrays import as_float, concrete, whole_number
 from .._runtime.control import is_staging, is_traced, namespace
 from .._runtime.devices import Placement
+from .._runtime.types import EitherArray
 from .._solving.draw import path_keys
 from .._solving.given import given_paths
 from .._solving.method import Method, Setup, default_stepper, on_grid
@@ -47,8 +49,8 @@ _NUMBERS = 2**24  # in a batch's trajectories, which bounds the default `max_poi
 class Request(NamedTuple):
     """As the user gave them."""
 
-    tol: Any
-    key: Any
+    tol: ArrayLike | None
+    key: PRNGKeyArray | None
     max_points: int | None
 
 
@@ -63,14 +65,14 @@ class Prepared(NamedTuple):
 def solve_to_tolerance(
     problem: Problem,
     path: BrownianPath,
-    guess: Any,
+    guess: GuessLike,
     args: PyTree,
     method: Method,
     chunk_size: int | None = None,
     mesh: Placement = None,
     *,
-    tol: Any,
-    key: Any,
+    tol: ArrayLike,
+    key: PRNGKeyArray | None,
     max_points: int | None,
 ) -> Solution:
     ts = grid_of(path)
@@ -101,7 +103,7 @@ def solve_to_tolerance(
 def prepare(
     posed: Posed,
     path: BrownianPath,
-    guess: Any,
+    guess: GuessLike,
     method: Method,
     initial_value: bool,
     request: Request,
@@ -133,7 +135,7 @@ def prepare(
     xp: Any = jnp if staged else np
     first_ts, increments, tol = jax.tree.map(xp.asarray, (*first, tol))
     grid = Grid(first_ts.astype(dtype), xp.int32(len(ts) - 1), increments)
-    added: list[Any] = [x for x in (frozen.times, graded) if x is not None and len(x)]
+    added: list[EitherArray] = [x for x in (frozen.times, graded) if x is not None and len(x)]
     points = len(ts) + sum(map(len, added))
     grid = grid.widened(most if staged else max(len(ts) - 1, capacity_for(points, most)))
     for times in added:
@@ -158,14 +160,14 @@ def _set_up(posed: Posed, method: Method, initial_value: bool, grid: Grid, guess
     return on_grid(posed, grid.ts, grid.steps, method, initial_value, wary=False)
 
 
-def _checked(tol: Any, dtype: Any) -> Any:
+def _checked(tol: ArrayLike | None, dtype: DTypeLike) -> EitherArray:
     known = concrete(as_float(tol))
     if known is not None and not (known.ndim == 0 and np.isreal(known) and 0 < known < 1):
         raise ValueError(f"`tol` is a relative error between 0 and 1, such as 1e-6, not {tol!r}.")
     return jnp.asarray(tol, dtype) if known is None else np.asarray(known, dtype)
 
 
-def _with_defaults(method: Method, posed: Posed, path: BrownianPath, tol: Any) -> Method:
+def _with_defaults(method: Method, posed: Posed, path: BrownianPath, tol: Array) -> Method:
     """The stepper of highest order that the problem and the path allow, and a Newton to match."""
     stepper = method.stepper
     newton = method.newton
@@ -173,9 +175,8 @@ def _with_defaults(method: Method, posed: Posed, path: BrownianPath, tol: Any) -
     if stepper is None and not model.layout.noise_dim:
         stepper = Gauss(4)
     elif stepper is None:
-        stepper = default_stepper(
-            model, path.H is not None and ("space-time", "full")[path.A is not None]
-        )
+        areas = "space-time" if path.A is None else "full"
+        stepper = default_stepper(model, None if path.H is None else areas)
     if newton.rtol is None:
         rtol = default_rtol(tol.dtype)
         tol = stop_gradient(tol)
@@ -199,7 +200,7 @@ def _most_steps(
     return asked - 1
 
 
-def _bridge_keys(key: Any, path: BrownianPath) -> Any:
+def _bridge_keys(key: PRNGKeyArray | None, path: BrownianPath) -> PRNGKeyArray:
     if key is None:
         raise ValueError(
             "With noise, `tol` draws more of the Brownian motion, so it needs a `key`, such as "
@@ -210,7 +211,7 @@ def _bridge_keys(key: Any, path: BrownianPath) -> Any:
     return path_keys(key, jnp.arange(len(path.dW) if path.dW.ndim == 3 else 1))
 
 
-def outcome(end: State, tol: Any) -> Flat:
+def outcome(end: State, tol: Array) -> Flat:
     """Fail the paths whose error is too large, and say where a lone path's comes from."""
     xp = namespace(end.flat)
     flat = end.flat

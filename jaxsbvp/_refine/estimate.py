@@ -1,9 +1,9 @@
 """What the two ways of estimating the error are given, and what they give back."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._runtime.control import namespace
 from .._solving.method import Setup
@@ -18,16 +18,16 @@ class Round(NamedTuple):
     grid: Grid
     own: list[Array]
     flat: Flat
-    solved: Any
+    solved: Bool[Array, " paths"]
 
 
 class Estimate(NamedTuple):
     errors: Float[Array, " paths"]  # relative; infinite where there is no estimate yet
-    accepted: Any
+    accepted: Bool[Array, ""]
     counts: Counts
-    hopeless: Any  # whether splitting has stopped helping
+    hopeless: Bool[Array, ""]  # whether splitting has stopped helping
     defects: Float[Array, "steps d"]  # of each step, relative, to say where the trouble is
-    memory: Any  # what the estimator wants back in the next round
+    memory: PyTree  # what the estimator wants back in the next round
 
 
 def sizes_of(zs: Array, rounding: Array, least: Array) -> Float[Array, "paths 1 d"]:
@@ -41,7 +41,7 @@ def sizes_of(zs: Array, rounding: Array, least: Array) -> Float[Array, "paths 1 
     return xp.where(peak > xp.maximum(100 * eps * rounding, least), peak, np.inf)
 
 
-def can_split(grid: Grid, parts: Any) -> Any:
+def can_split(grid: Grid, parts: Counts | int) -> Bool[Array, " capacity"]:
     """Whether the parts of each step would still be well above the rounding of their times."""
     xp = namespace(grid)
     info = np.finfo(grid.ts.dtype)

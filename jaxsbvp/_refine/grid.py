@@ -1,12 +1,12 @@
 """A grid that grows, in arrays of a fixed size that end in repeats of the last time."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._linear.blocks import at, put
 from .._model.bridge import bisect
@@ -18,8 +18,10 @@ from .._runtime.control import namespace, repeat, to_numpy
 from .._runtime.kernel import fold, kernel
 from .._runtime.lockstep import batch_max
 from .._runtime.settings import on_accelerator
+from .._runtime.types import EitherArray
 
 Counts = Int[Array, " capacity"]  # into how many equal parts to cut each step; 0 for the padding
+Parents = Int[Array, " capacity+1"]  # for each point, the last grid's point at or before it
 
 
 class Grid(NamedTuple):
@@ -28,7 +30,7 @@ class Grid(NamedTuple):
     increments: Increment  # with a path axis first
 
     @property
-    def used(self) -> Any:
+    def used(self) -> EitherArray:
         return np.arange(len(self.ts) - 1) < self.steps
 
     def widened(self, capacity: int) -> "Grid":
@@ -43,9 +45,9 @@ class Grid(NamedTuple):
 
 
 def subdivide(
-    grid: Grid, counts: Counts, keys: PRNGKeyArray | None, shares: Any = None
-) -> tuple[Grid, Any]:
-    """The finer grid, and for each of its points the old one at or before it.
+    grid: Grid, counts: Counts, keys: PRNGKeyArray | None, shares: EitherArray = None
+) -> tuple[Grid, Parents]:
+    """The finer grid, and the parents of its points.
 
     With noise a step is cut in two at most, at its middle or at that share of it.
     """
@@ -59,16 +61,18 @@ def subdivide(
 
 
 @kernel
-def _subdivide(ts: Array, steps: Array, counts: Counts, shares: Array) -> Any:
+def _subdivide(
+    ts: Array, steps: Array, counts: Counts, shares: Array
+) -> tuple[Array, ArrayLike, Parents]:
     if on_accelerator():
         return _subdivide_at_once(ts, steps, counts, shares)
 
-    def cut(n: Array, carry: Any) -> Any:
+    def cut(n: Array, carry: tuple) -> tuple:
         t, count, share = at((ts, counts, shares), n)
         out, done = carry
         h = (at(ts, n + 1) - t) * (2 * share) / count.astype(ts.dtype)
 
-        def write(i: Array, out: Any) -> Any:
+        def write(i: Array, out: tuple[Array, Parents]) -> tuple[Array, Parents]:
             return put(out, done + i, (t + i.astype(ts.dtype) * h, n))
 
         return jax.lax.fori_loop(np.int32(0), count, write, out), done + count
@@ -118,7 +122,7 @@ def through(grid: Grid, times: Array, keys: PRNGKeyArray | None) -> Grid:
     xp = namespace(grid, times)
     times = to_numpy(times)
 
-    def missing(grid: Grid) -> Any:
+    def missing(grid: Grid) -> Bool[Array, " times"]:
         ts = xp.asarray(grid.ts)
         off = ~locate(ts, xp.asarray(times))[1] & (times > ts[0]) & (times < ts[-1])
         return off & (grid.steps + xp.cumsum(off) < len(ts))

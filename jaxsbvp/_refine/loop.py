@@ -1,13 +1,13 @@
 """The rounds of refinement."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._core.system import Paths
 from .._model.results import INVALID_INPUT, SINGULAR, SUCCESSFUL
@@ -18,7 +18,7 @@ from .._solving.method import Setup
 from .._solving.paths import Flat
 from . import noisy, smooth
 from .estimate import Estimate, Round, can_split
-from .grid import Grid, subdivide
+from .grid import Grid, Parents, subdivide
 
 _FEWEST_STEPS = 8  # of the first grid, so that an interval alone is not judged by one step
 _MOST_ROUNDS = 80  # more than halving a step down to rounding takes
@@ -35,23 +35,23 @@ class Refinement(NamedTuple):
     solve: Callable[[Setup, Paths], Flat]
     own: list[Array]
     keys: PRNGKeyArray | None  # one for each path, if there is noise
-    tol: Any
+    tol: Float[Array, ""]
     most_steps: int
     most_alone: int  # that one path would be allowed
     order: int
     most_failures: int = len(_PATIENCE)
-    most_rounds: Any = _MOST_ROUNDS
+    most_rounds: Array | int = _MOST_ROUNDS
 
 
 class State(NamedTuple):
     grid: Grid
     flat: Flat
     estimate: Estimate
-    least: Any  # the size below which a component counts as zero
-    failures: Any  # rounds in which most paths failed
-    rounds: Any
-    newton_steps: Any
-    running: Any
+    least: Float[Array, ""]  # the size below which a component counts as zero
+    failures: Int[Array, ""]  # rounds in which most paths failed
+    rounds: Int[Array, ""]
+    newton_steps: Int[Array, " paths"]
+    running: Bool[Array, ""]
 
 
 def capacity_for(steps: int, most: int) -> int:
@@ -116,13 +116,13 @@ def _with_room(state: State, most: int) -> State:
     )
 
 
-def _start(job: Refinement, old: State, grid: Grid, parents: Any) -> Any:
+def _start(job: Refinement, old: State, grid: Grid, parents: Parents) -> Array:
     """The last solution on the new grid, or the guess for a path that has none."""
     xp = namespace(grid)
     zs = old.flat.zs
     solved = old.flat.code == SUCCESSFUL
 
-    def carried() -> Any:
+    def carried() -> Array:
         after = xp.minimum(parents + 1, old.grid.steps)
         begin = old.grid.ts[parents]
         length = old.grid.ts[after] - old.grid.ts[parents]

@@ -7,19 +7,21 @@ afresh, so the grid depends on no value that the path does not keep: see Foster 
 the convergence of adaptive approximations for stochastic differential equations.
 """
 
-from typing import Any
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._core.system import Paths, System
 from .._core.tangent import Solved, solve_linearised
 from .._flatten.layout import TIME
+from .._flatten.model import Model
 from .._model.bridge import bisect
 from .._model.brownian import map_keys
+from .._model.levy import Increment
 from .._runtime.chunks import even_lanes, lanes_last, most_lanes, padded, paths_first
 from .._runtime.control import namespace, to_numpy
 from .estimate import Estimate, Round, can_split, sizes_of
@@ -31,10 +33,18 @@ _TRIAL_STREAM = 2**31  # far from the streams that draw the path itself
 _WHOLE_ERROR = 2**0.5
 
 
-def estimate(this: Round, keys: PRNGKeyArray, tol: Any, least: Any) -> Estimate:
+class _Paths(NamedTuple):
+    keys: PRNGKeyArray
+    paths: Paths
+    zs: Float[Array, "paths points d"]
+    nodes: Bool[Array, "paths points"]
+    solved: Bool[Array, " paths"]
+
+
+def estimate(this: Round, keys: PRNGKeyArray, tol: Array, least: Array) -> Estimate:
     xp = namespace(this.flat)
     setup, grid, own, flat, solved = this
-    inputs = (keys, Paths(grid.increments, own), flat.zs, flat.nodes, solved)
+    inputs = _Paths(keys, Paths(grid.increments, own), flat.zs, flat.nodes, solved)
     errors, squares = to_numpy(_trials(setup.system, inputs, least))
     errors = xp.where(solved & xp.isfinite(errors), errors, np.inf)
     error = xp.sqrt(xp.where(solved, errors**2, 0).sum() / xp.maximum(solved.sum(), 1))
@@ -49,9 +59,9 @@ def estimate(this: Round, keys: PRNGKeyArray, tol: Any, least: Any) -> Estimate:
 
 
 @jax.jit
-def _trials(system: System, per_path: Any, least: Array) -> tuple[Array, Array]:
+def _trials(system: System, per_path: _Paths, least: Array) -> tuple[Array, Array]:
     """Each path's root mean square error, and each step's squared defects, summed over paths."""
-    zs = per_path[2]
+    zs = per_path.zs
     paths = len(zs)
     repeats = -(-_POOLED // len(zs))
     lanes = even_lanes(paths * repeats, most_lanes(zs.shape[1], zs.shape[2], zs.dtype))
@@ -63,9 +73,9 @@ def _trials(system: System, per_path: Any, least: Array) -> tuple[Array, Array]:
         keys = map_keys(lambda key, i: jr.fold_in(jr.fold_in(key, i), system.steps), keys, streams)
         solved &= numbers < count
         defects = _defects(system, keys, paths, zs)
-        chunk = jax.tree.map(lanes_last, (paths, zs, nodes, padded(defects, zs.shape[1], axis=1)))
-        about = Solved(system, chunk[0], chunk[1])
-        errors = paths_first(solve_linearised(about, chunk[2], solved, chunk[3]))
+        about = Solved(system, jax.tree.map(lanes_last, paths), lanes_last(zs))
+        forcing = lanes_last(padded(defects, zs.shape[1], axis=1))
+        errors = paths_first(solve_linearised(about, lanes_last(nodes), solved, forcing))
         sizes = sizes_of(zs, jnp.abs(zs).max((1, 2), keepdims=True) / 100, least)
         relative = jnp.nan_to_num(defects / sizes, nan=1, posinf=1, neginf=1)
         squares += jnp.where(solved[:, None, None], jnp.minimum(relative**2, 1), 0).sum(0)
@@ -82,12 +92,14 @@ def _defects(system: System, keys: PRNGKeyArray, paths: Paths, zs: Array) -> Arr
     shares = jnp.full_like(hs, 0.5)
     halves = map_keys(lambda key, x: bisect(key, hs, shares, x, 4), keys, paths.increments)
 
-    def half_step(zs: Array, x: Any) -> tuple[Array, None]:
-        return stepped(system, system.steps, ts + x[0] * hs / 2, hs / 2, zs, x[1], paths.own), None
+    def half_step(zs: Array, half: tuple[Array, Increment]) -> tuple[Array, None]:
+        number, increments = half
+        begin = ts + number * hs / 2
+        return stepped(system, system.steps, begin, hs / 2, zs, increments, paths.own), None
 
     both = (jnp.arange(2, dtype=hs.dtype), jax.tree.map(lambda *x: jnp.stack(x), *halves))
     ends = jax.lax.scan(half_step, zs[:, :-1], both)[0]
-    model: Any = system.equation
+    model = cast(Model, system.equation)
     if model.callbacks.drift.reads(TIME):
         straight = (zs[:, :-1], (zs[:, :-1] + zs[:, 1:]) / 2, zs[:, 1:])
         ends += probe(model, system.steps, system.ts, straight, paths.own).hidden

@@ -4,7 +4,7 @@ They are found from how the drift is written. A pulse begins where a comparison 
 such as `exp(-((t - c) / w) ** 2)` peaks where a difference of times does.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,15 @@ from .._runtime.lockstep import any_lane
 _MOST_LANDMARKS = 8  # in a step
 _MARGIN = 1 / 4  # of a step. Looking beyond its ends catches a tail that reaches in.
 _SPACING = 1 / 4  # of the samples beside a landmark. The stages see what is wider than that.
+
+
+class _Search(NamedTuple):
+    """Along a step, from one landmark to the next. A landmark is where a comparison changes."""
+
+    time: Array
+    total: State  # what the landmarks so far may add
+    found: Array | int
+    running: Array
 
 
 def missed(
@@ -56,26 +65,26 @@ def missed(
         flat = jnp.abs(rates[9] - rates[4]) < size / 30
         return jnp.where(flat & jnp.isfinite(size), size, 0)
 
-    def next_landmark(state: Any) -> Any:
-        time, total, count, running = state
-        old = marks(time)
+    def next_landmark(state: _Search) -> _Search:
+        old = marks(state.time)
 
-        def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) / 2
+        def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            before, after = bracket
+            middle = (before + after) / 2
             changed = differ(middle, old)
-            return jnp.where(changed, ends[0], middle), jnp.where(changed, middle, ends[1])
+            return jnp.where(changed, before, middle), jnp.where(changed, middle, after)
 
-        time = jax.lax.fori_loop(0, info.nmant + 2, halve, (time, last))[1]
-        total += jnp.where(running, h * height(time), 0)
-        return time, total, count + 1, running & differ(last, marks(time))
+        _, time = jax.lax.fori_loop(0, info.nmant + 2, halve, (state.time, last))
+        total = state.total + jnp.where(state.running, h * height(time), 0)
+        return _Search(time, total, state.found + 1, state.running & differ(last, marks(time)))
 
-    def unfinished(state: Any) -> Array:
-        return any_lane(state[3][None]) & (state[2] < _MOST_LANDMARKS)
+    def unfinished(state: _Search) -> Array:
+        return any_lane(state.running[None]) & (state.found < _MOST_LANDMARKS)
 
     if not (old := marks(first)):
         return jnp.zeros_like(start)
-    initial = (first, jnp.zeros_like(start), 0, differ(last, old))
-    return jax.lax.while_loop(unfinished, next_landmark, initial)[1]
+    initial = _Search(first, jnp.zeros_like(start), 0, differ(last, old))
+    return jax.lax.while_loop(unfinished, next_landmark, initial).total
 
 
 def _surprise(rates: Float[Array, "5 d"]) -> State:

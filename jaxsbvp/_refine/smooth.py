@@ -5,13 +5,14 @@ every step is halved and the problem is solved again. The change, at the old poi
 them, is the estimate, and the finer solution is the answer.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from .._runtime.control import namespace, to_numpy
 from .estimate import Estimate, Round, can_split, sizes_of
-from .grid import Grid
+from .grid import Counts, Grid, Parents
 from .steps import probe, stepped
 
 _MOST_PARTS = 8  # of a step in a round, since a large defect says little of the order
@@ -19,15 +20,15 @@ _STIFF = 30  # a step this many times the fastest time scale no longer damps tha
 
 
 class Memory(NamedTuple):
-    target: Any  # for a step's defect
-    halved: Any  # whether this grid is the last one, halved
-    largest: Any  # the last grid's largest defect
-    sensitivity: Any  # on the last grid, by path
-    error: Any  # the last estimate that was too large
-    stalls: Any
+    target: Float[Array, ""]  # for a step's defect
+    halved: Bool[Array, ""]  # whether this grid is the last one, halved
+    largest: Float[Array, ""]  # the last grid's largest defect
+    sensitivity: Float[Array, " paths"]  # on the last grid, by path
+    error: Float[Array, ""]  # the last estimate that was too large
+    stalls: Int[Array, ""]
 
 
-def first_memory(tol: Any, paths: int) -> Memory:
+def first_memory(tol: Array, paths: int) -> Memory:
     xp = namespace(tol)
     nothing = xp.full((), np.inf, tol.dtype)
     return Memory(
@@ -35,7 +36,7 @@ def first_memory(tol: Any, paths: int) -> Memory:
     )
 
 
-def carry_over(old: Round, grid: Grid, parents: Any, straight: Any) -> Any:
+def carry_over(old: Round, grid: Grid, parents: Parents, straight: Array) -> Array:
     """The old solution on the new grid, by shorter steps. Where those fail, it is `straight`."""
     xp = namespace(old.flat)
     begin = old.grid.ts[parents[:-1]]
@@ -45,7 +46,7 @@ def carry_over(old: Round, grid: Grid, parents: Any, straight: Any) -> Any:
     return xp.concatenate([xp.where(fits, zs, straight[:, :-1]), straight[:, -1:]], axis=1)
 
 
-def estimate(this: Round, old: Memory, tol: Any, least: Any, order: int) -> Estimate:
+def estimate(this: Round, old: Memory, tol: Array, least: Array, order: int) -> Estimate:
     xp = namespace(this.flat)
     setup, grid, _, flat, solved = this
     eps = np.finfo(tol.dtype).eps
@@ -80,14 +81,14 @@ def estimate(this: Round, old: Memory, tol: Any, least: Any, order: int) -> Esti
 class _Local(NamedTuple):
     """The first three are by step, and for the worst path."""
 
-    defects: Any
-    hidden: Any  # what the stages may miss
-    stiffness: Any
-    sizes: Any
-    lost: Any  # by path: the error that rounding has built up
+    defects: Float[Array, "steps d"]
+    hidden: Float[Array, " steps"]  # what the stages may miss
+    stiffness: Float[Array, " steps"]
+    sizes: Float[Array, "paths 1 d"]
+    lost: Float[Array, " paths"]  # by path: the error that rounding has built up
 
 
-def _local_errors(this: Round, least: Any) -> _Local:
+def _local_errors(this: Round, least: Array) -> _Local:
     xp = namespace(this.flat)
     setup, grid, own, flat, solved = this
     ts = grid.ts[:-1]
@@ -95,7 +96,7 @@ def _local_errors(this: Round, least: Any) -> _Local:
     start = flat.zs[:, :-1]
     end = flat.zs[:, 1:]
 
-    def half_step(ts: Any, zs: Any) -> Any:
+    def half_step(ts: Array, zs: Array) -> Array:
         return to_numpy(stepped(setup.system, grid.steps, ts, hs / 2, zs, grid.increments, own))
 
     middle = half_step(ts, start)
@@ -104,7 +105,7 @@ def _local_errors(this: Round, least: Any) -> _Local:
     rounding = xp.where(xp.isfinite(found.rounding), found.rounding, 0).sum(1, keepdims=True)
     sizes = sizes_of(flat.zs, rounding, least)
 
-    def worst(x: Any) -> Any:
+    def worst(x: Array) -> Array:
         x = xp.where(xp.isfinite(x), x, 1)
         return xp.where(counted.reshape(counted.shape + (1,) * (x.ndim - 2)), x, 0).max(0)
 
@@ -117,7 +118,7 @@ def _local_errors(this: Round, least: Any) -> _Local:
     return _Local(xp.maximum(defects, hidden), hidden.max(1), worst(found.stiffness), sizes, lost)
 
 
-def _counts(grid: Grid, excess: Any, hidden: Any, stiffness: Any, order: int) -> Any:
+def _counts(grid: Grid, excess: Array, hidden: Array, stiffness: Array, order: int) -> Counts:
     """Into how many parts to cut each step, given its defect as a multiple of the target."""
     xp = namespace(grid)
     counts = xp.clip(xp.ceil(excess ** (1 / (order + 1))), 1, _MOST_PARTS)

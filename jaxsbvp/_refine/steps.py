@@ -1,11 +1,11 @@
 """Things computed for each step of a solution, apart from all the other steps."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._core.system import Own, System
 from .._flatten.model import Model
@@ -21,13 +21,15 @@ from .pulses import missed
 States = Float[Array, "paths steps d"]
 
 
-def _each(fn: Callable[..., Any], count: Array, shared: Any, per_path: Any, own: Own) -> Any:
+def _each(
+    fn: Callable[..., PyTree], count: Array, shared: tuple, per_path: tuple, own: Own
+) -> PyTree:
     """`fn(*shared[n], *per_path[k, n], own[k])` for each path k and the first `count` rows n."""
     per_path = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), per_path)
     own = [jnp.moveaxis(x, 0, -1) for x in own]
 
     @jax.jit
-    def row(shared: Any, per_path: Any) -> Any:
+    def row(shared: tuple, per_path: tuple) -> PyTree:
         return jax.vmap(lambda per_path, own: fn(*shared, *per_path, own), -1, -1)(per_path, own)
 
     if on_accelerator():  # all rows at once, those of the padding too

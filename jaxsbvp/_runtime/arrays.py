@@ -1,16 +1,17 @@
 """Small helpers for values that may be traced, concrete or plain Python."""
 
 import operator
-from typing import Any
+from typing import SupportsIndex
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
 
-def concrete(value: Any) -> np.ndarray | None:
+def concrete(value: object) -> np.ndarray | None:
     """Return `value` as a NumPy array, or `None` if this process cannot read it now."""
     if isinstance(value, jax.core.Tracer):
         return None
@@ -21,7 +22,7 @@ def concrete(value: Any) -> np.ndarray | None:
     return np.asarray(value)
 
 
-def as_array(value: Any, dtype: Any = None) -> Array:
+def as_array(value: object, dtype: DTypeLike | None = None) -> Array:
     """`jnp.asarray`, but plain data compiles nothing, and stays concrete under `jit`."""
     if isinstance(value, jax.Array) and dtype in (None, value.dtype):
         return value
@@ -36,7 +37,7 @@ def as_array(value: Any, dtype: Any = None) -> Array:
         return jax.device_put(value)
 
 
-def as_float(value: Any) -> Array:
+def as_float(value: object) -> Array:
     """Convert to an array, turning integers into the default float."""
     array = as_array(value)
     if jnp.issubdtype(array.dtype, jnp.inexact):
@@ -56,7 +57,7 @@ def floats_to_arrays(tree: PyTree) -> PyTree:
     Integers stay as they are, since callbacks use them for shapes and loop counts.
     """
 
-    def convert(x: Any) -> Any:
+    def convert(x: object) -> object:
         if isinstance(x, np.ndarray):
             return x.copy()
         return as_array(x) if isinstance(x, float | complex) else x
@@ -64,7 +65,7 @@ def floats_to_arrays(tree: PyTree) -> PyTree:
     return jax.tree.map(convert, tree)
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
+def whole_number(name: str, value: SupportsIndex, least: int = 1) -> int:
     """Check a count that the user typed."""
     try:
         count = operator.index(value)
@@ -75,11 +76,11 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     return count
 
 
-def _is_number(x: Any) -> bool:
+def _is_number(x: object) -> bool:
     return isinstance(x, int | float | complex | np.number) or getattr(x, "ndim", None) == 0
 
 
-def _is_array_literal(x: Any) -> bool:
+def _is_array_literal(x: object) -> bool:
     return isinstance(x, list) and bool(x) and all(_is_number(y) or _is_array_literal(y) for y in x)
 
 

@@ -7,7 +7,7 @@ again compiles nothing, and a global that has changed is seen.
 import collections
 import dataclasses
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -17,6 +17,7 @@ from jaxtyping import Array, PyTree
 
 from .mappings import make_room_for_code
 from .program import Instruction, Program
+from .types import Structure
 
 # Distinct functions whose compiled code is kept, at a few megabytes each. A problem has about five.
 _REMEMBERED = 512
@@ -27,11 +28,11 @@ class Code:
     """One object stands for all equal programs, so that comparing two costs nothing."""
 
     program: Program
-    result: Any  # the structure
+    result: Structure  # the structure
     guarded: int
 
 
-_codes: collections.OrderedDict[Any, Code] = collections.OrderedDict()
+_codes: collections.OrderedDict[Hashable, Code] = collections.OrderedDict()
 _holders: list[Any] = []
 _lock = threading.Lock()
 
@@ -59,7 +60,8 @@ class Captured:
         found = []
         for instruction in program.instructions:
             if any(program.sources[i] & 0b11 for i in instruction.inputs):
-                inputs, outputs = ([memory[i] for i in x] for x in instruction[2:])
+                inputs = [memory[i] for i in instruction.inputs]
+                outputs = [memory[i] for i in instruction.outputs]
                 found += _branches(instruction.primitive.name, inputs, outputs)
         return found
 
@@ -163,7 +165,7 @@ def _forget() -> None:
         compiled.clear_cache()
 
 
-def _without_kink(instruction: Instruction, values: list[Any]) -> Any:
+def _without_kink(instruction: Instruction, values: list[Array]) -> Sequence[Array]:
     name = instruction.primitive.name
     x = values[0]
     if name in ("sqrt", "cbrt"):
@@ -178,7 +180,7 @@ def _without_kink(instruction: Instruction, values: list[Any]) -> Any:
     return [jnp.where(kink, 0, away)]
 
 
-def _branches(name: str, inputs: list[Any], outputs: list[Any]) -> list[Array]:
+def _branches(name: str, inputs: list[Array], outputs: list[Array]) -> list[Array]:
     if any(map(jnp.iscomplexobj, inputs)):
         return []
     if name in ("sign", "floor", "ceil", "round"):
@@ -196,7 +198,7 @@ def _branches(name: str, inputs: list[Any], outputs: list[Any]) -> list[Array]:
 def like(tree: PyTree) -> PyTree:
     """The shapes of the arrays, with no placement, to capture a function for."""
 
-    def shape(x: Any) -> jax.ShapeDtypeStruct:
+    def shape(x: Array) -> jax.ShapeDtypeStruct:
         aval = jax.typeof(x)
         return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 

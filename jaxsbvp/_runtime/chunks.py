@@ -7,10 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import optimization_barrier as _barrier
+from jax.typing import DTypeLike
+from jaxtyping import Array, PyTree
 
 from .control import is_traced, namespace
 from .settings import on_accelerator
 from .tuning import is_on
+from .types import Device, EitherArray
 
 # Up to this size a state is worked on entry by entry, across paths. Past it, as whole matrices.
 SMALL_STATE = 10
@@ -20,15 +23,15 @@ _ACCELERATOR_LANES = 2**16  # enough to fill a GPU several times over
 _ACCELERATOR_BYTES = 2**31  # if the device does not say
 
 
-def most_lanes(points: int, d: int, dtype: Any, device: Any = None) -> int:
+def most_lanes(points: int, d: int, dtype: DTypeLike, device: Device | None = None) -> int:
     """The largest chunk that suits the device and its memory. On a CPU it must fit the cache."""
-    device = jax.local_devices()[0] if device is None else device
+    chosen: Device = jax.local_devices()[0] if device is None else device
     per_path = points * (6 * d * d + 14 * d) * jnp.dtype(dtype).itemsize
-    if device.platform == "cpu" and not on_accelerator():
+    if chosen.platform == "cpu" and not on_accelerator():
         lanes = 128 if d <= 4 else 32 if d <= SMALL_STATE else 1
         budget = _CPU_BYTES
     else:
-        limit = (device.memory_stats() or {}).get("bytes_limit")
+        limit = (chosen.memory_stats() or {}).get("bytes_limit")
         lanes = _ACCELERATOR_LANES
         budget = limit // 4 if limit else _ACCELERATOR_BYTES
     return max(1, min(lanes, budget // per_path))
@@ -42,14 +45,14 @@ def even_lanes(paths: int, most: int) -> int:
     return min(most, 8 * math.ceil(lanes / 8)) if most >= 16 else lanes
 
 
-def lanes_last(x: Any) -> Any:
+def lanes_last(x: EitherArray) -> EitherArray:
     """From the user's layout, with the path axis first, to the core's."""
     if isinstance(x, np.ndarray):
         return x.transpose(*range(1, x.ndim), 0)
     return _transposed(x.reshape(len(x), math.prod(x.shape[1:]))).reshape(*x.shape[1:], len(x))
 
 
-def paths_first(x: Any) -> Any:
+def paths_first(x: EitherArray) -> EitherArray:
     """And back."""
     if isinstance(x, np.ndarray):
         return x.transpose(-1, *range(x.ndim - 1))
@@ -57,7 +60,7 @@ def paths_first(x: Any) -> Any:
     return _transposed(x.reshape(math.prod(x.shape[:-1]), lanes)).reshape(lanes, *x.shape[:-1])
 
 
-def _transposed(x: Any) -> Any:
+def _transposed(x: Array) -> Array:
     rows, columns = x.shape
     if min(rows, columns) <= 1 or on_accelerator() or not is_on("transposes"):
         return x.T
@@ -71,7 +74,7 @@ def _transposed(x: Any) -> Any:
     return _barrier(x.T)
 
 
-def take(x: Any, rows: Any, times: Any = None) -> Any:
+def take(x: Array, rows: EitherArray, times: Array | int | None = None) -> Array:
     """Some paths of a batch, as a chunk. Rows past the end repeat the last path.
 
     `times` selects along the second axis, or is a length to fill it up to with zeros.
@@ -83,18 +86,18 @@ def take(x: Any, rows: Any, times: Any = None) -> Any:
         x = x[rows[0] : rows[-1] + 1] if whole else xp.take(x, rows, axis=0, mode="clip")
     if select:
         x = xp.take(x, times, axis=1, mode="clip")
-    elif times is not None:
+    elif isinstance(times, int):
         x = padded(x, times, axis=1)
     return xp.broadcast_to(lanes_last(x), (*x.shape[1:], len(rows)))
 
 
-def store(x: Any, rows: Any, mask: Any, chunk: Any) -> Any:
+def store(x: Array, rows: EitherArray, mask: Array, chunk: Array) -> Array:
     """Write the lanes in `mask` back to their rows. A NumPy array is changed in place."""
     chunk = namespace(x, chunk).broadcast_to(chunk, (*x.shape[1:], len(rows)))
     return store_rows(x, rows, mask, paths_first(chunk))
 
 
-def store_rows(x: Any, rows: Any, mask: Any, new: Any) -> Any:
+def store_rows(x: Array, rows: EitherArray, mask: Array, new: Array) -> Array:
     """The same, from a chunk that has its path axis first already."""
     if is_traced((x, new)):
         new = new.astype(x.dtype)
@@ -109,7 +112,7 @@ def store_rows(x: Any, rows: Any, mask: Any, new: Any) -> Any:
     return x
 
 
-def padded(x: Any, length: int, mode: str = "constant", axis: int = 0) -> Any:
+def padded(x: EitherArray, length: int, mode: str = "constant", axis: int = 0) -> EitherArray:
     """Fill an axis up to a standard length."""
     if x.shape[axis] == length:
         return x
@@ -117,7 +120,7 @@ def padded(x: Any, length: int, mode: str = "constant", axis: int = 0) -> Any:
     return namespace(x).pad(x, widths, mode)
 
 
-def blank(shape: tuple[int, ...], dtype: Any, like: Any) -> Any:
+def blank(shape: tuple[int, ...], dtype: DTypeLike, like: PyTree) -> Any:
     """An array to be filled. NumPy's is aligned, so that JAX can adopt it without a copy."""
     if is_traced(like):
         return jnp.zeros(shape, dtype)

@@ -14,11 +14,12 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .settings import carrying_settings, on_accelerator
 
 T = TypeVar("T")
+Item = TypeVar("Item")
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -47,14 +48,14 @@ def namespace(*trees: PyTree) -> Any:
 def to_numpy(tree: PyTree) -> PyTree:
     """View concrete arrays as NumPy's, and leave traced ones alone."""
 
-    def view(x: Any) -> Any:
+    def view(x: PyTree) -> PyTree:
         readable = isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer)
         return np.asarray(x) if readable and hasattr(x.dtype, "kind") else x
 
     return jax.tree.map(view, tree)
 
 
-def repeat(wanted: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
+def repeat(wanted: Callable[[T], ArrayLike], body: Callable[[T], T], state: T) -> T:
     """`while wanted(state): state = body(state)`."""
     while not is_traced(again := wanted(state)):
         if not again:
@@ -63,18 +64,18 @@ def repeat(wanted: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
     return jax.lax.while_loop(wanted, body, state)
 
 
-def when(flag: Any, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
+def when(flag: ArrayLike, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
     if is_traced(flag):
         return jax.lax.cond(flag, then, otherwise)
     return then() if flag else otherwise()
 
 
-def pick(index: Any, options: Sequence[Callable[[], T]]) -> T:
+def pick(index: Array | int, options: Sequence[Callable[[], T]]) -> T:
     """`options[index]()`, for options that are cheap and agree in shape after broadcasting."""
     if not is_traced(index):
         return options[int(index)]()
 
-    def choose(*values: Any) -> Any:
+    def choose(*values: Array) -> Array:
         if not is_traced(values) and all(np.ndim(x) == 0 for x in values):
             return jnp.asarray(np.array(values))[index]
         chosen = values[0]
@@ -90,7 +91,7 @@ def cores() -> int:
 
 
 def in_threads(
-    fn: Callable[[Any], T], items: Iterable[Any], workers: int, always: bool = False
+    fn: Callable[[Item], T], items: Iterable[Item], workers: int, always: bool = False
 ) -> Generator[T, None, None]:
     """`map(fn, items)`, a few items ahead. XLA runs a kernel on one core, so each gets a thread.
 

@@ -1,7 +1,6 @@
 """Spread the paths of a batch over devices."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,7 +9,9 @@ import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-Devices = Sequence[Any] | None
+from .types import Device
+
+Devices = Sequence[Device] | None
 Placement = Mesh | AbstractMesh | None  # None leaves the work where JAX puts it
 
 

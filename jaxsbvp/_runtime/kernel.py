@@ -15,7 +15,9 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jaxtyping import Array, PyTree
 
 from .control import is_traced, on_host
@@ -39,10 +41,10 @@ _LARGEST_REDUCTION = 1024  # XLA hands larger ones to a library, which one kerne
 _enclosed = jax.make_user_context(False)
 
 
-def _is_fusible(jaxpr: Any) -> bool:
-    def allowed(eqn: Any) -> bool:
+def _is_fusible(jaxpr: ClosedJaxpr | Jaxpr) -> bool:
+    def allowed(eqn: JaxprEqn) -> bool:
         if eqn.primitive.name in _REDUCTIONS:
-            return eqn.invars[0].aval.size <= _LARGEST_REDUCTION
+            return cast(ShapedArray, eqn.invars[0].aval).size <= _LARGEST_REDUCTION
         return eqn.primitive.name in _FUSIBLE and all(map(_is_fusible, inner_jaxprs(eqn.params)))
 
     return all(map(allowed, jaxpr.eqns))
@@ -55,7 +57,7 @@ def fused(fn: Function) -> Function:
         return cast(Function, inner)
 
     @jax.custom_batching.custom_vmap
-    def call(*args: Any) -> Any:
+    def call(*args: PyTree) -> PyTree:
         if on_accelerator():
             return inner(*args)
         with _enclosed(True):
@@ -67,14 +69,14 @@ def fused(fn: Function) -> Function:
 
     @call.def_vmap
     @with_own_settings
-    def _(size: int, batched: list[Any], *args: Any) -> Any:
+    def _(size: int, batched: list[PyTree], *args: PyTree) -> tuple[PyTree, PyTree]:
         # Batching brings other operations and sizes, so the decision is made again. What does
         # not vary must stay unbatched, above all the bounds of loops.
         axes = jax.tree.map(lambda x: 0 if x else None, tuple(batched))
         varies = []
 
-        def mapped(*args: Any) -> Any:
-            def one(*args: Any) -> Any:
+        def mapped(*args: PyTree) -> PyTree:
+            def one(*args: PyTree) -> list[list[Array | None]]:
                 out = inner(*args)
                 flags = _batched_leaves(out)
                 varies.append(jax.tree.structure(out).unflatten(flags))
@@ -88,20 +90,20 @@ def fused(fn: Function) -> Function:
         return fused(mapped)(*args), varies[-1]
 
     @functools.wraps(fn)
-    def wrapper(*args: Any) -> Any:
+    def wrapper(*args: PyTree) -> PyTree:
         return (inner if _enclosed.value else call)(*args)
 
     return cast(Function, wrapper)
 
 
-def _as_one_call(closed: Any, args: list[Array], fn: Any) -> list[Array]:
+def _as_one_call(closed: ClosedJaxpr, args: list[Array], fn: Callable) -> list[Array]:
     """XLA aborts on such a call if it has an operand that it does not use.
 
     So each operand is also returned, between barriers that keep it from being simplified away.
     Empty arrays would be all the same, so they are made inside.
     """
 
-    def body(*operands: Array) -> Any:
+    def body(*operands: Array) -> tuple[list[Array], tuple[Array, ...]]:
         rest = iter(operands)
         filled = [next(rest) if x.size else jnp.zeros(x.shape, x.dtype) for x in args]
         out = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *filled)
@@ -109,11 +111,11 @@ def _as_one_call(closed: Any, args: list[Array], fn: Any) -> list[Array]:
 
     body.__name__ = getattr(fn, "__name__", "kernel")
     out = jax.jit(body)(*jax.lax.optimization_barrier([x for x in args if x.size]))
-    marked: Any = set_xla_metadata(out, xla_cpu_small_call="true", inlineable="false")
+    marked: PyTree = set_xla_metadata(out, xla_cpu_small_call="true", inlineable="false")
     return marked[0]
 
 
-def _batched_leaves(tree: Any) -> list[bool]:
+def _batched_leaves(tree: PyTree) -> list[bool]:
     """Which leaves vary along the innermost `vmap`."""
     flags = [False] * len(jax.tree.leaves(tree))
 
@@ -122,7 +124,7 @@ def _batched_leaves(tree: Any) -> list[bool]:
         return leaves
 
     @look.def_vmap
-    def _(size: int, batched: list[Any], leaves: list[Array]) -> Any:
+    def _(size: int, batched: list[PyTree], leaves: list[Array]) -> tuple[list[Array], list[bool]]:
         flags[:] = batched[0]
         return leaves, batched[0]
 
@@ -193,7 +195,7 @@ def bookkeeping(fn: Function) -> Function:
     """For a function in `namespace`'s terms: NumPy on concrete values, one kernel on traced."""
 
     @functools.wraps(fn)
-    def call(*args: Any) -> Any:
+    def call(*args: PyTree) -> PyTree:
         traced, rest = eqx.partition(args, is_traced)
         if not is_traced(traced):
             return fn(*args)
@@ -202,11 +204,11 @@ def bookkeeping(fn: Function) -> Function:
     return cast(Function, call)
 
 
-def quickly_compiled(fn: Function, jit: Any = jax.jit, **options: Any) -> Function:
+def quickly_compiled(fn: Function, jit: Callable = jax.jit, **options: Any) -> Function:
     """`jit`, for calls from Python on a CPU: options that shorten the wait and cost no speed."""
     if not is_on("compiler options"):
         return cast(Function, jit(fn, **options))
-    flags: dict[str, Any] = {"xla_backend_optimization_level": 1}
+    flags: dict[str, int | bool] = {"xla_backend_optimization_level": 1}
     if jax.__version_info__ < (0, 11):
         flags["xla_cpu_use_fusion_emitters"] = False
     return cast(Function, jit(fn, compiler_options=flags, **options))

@@ -4,13 +4,12 @@ A loop whose bound is batched selects over its whole carry on each turn. Running
 of the batch to the largest bound, under masks that are there anyway, is far cheaper.
 """
 
-from typing import Any
-
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from .control import is_traced
+from .types import EitherArray
 
 
 @jax.custom_batching.custom_vmap
@@ -23,11 +22,11 @@ def _over_batch(size: int, batched: list[bool], x: Array) -> tuple[Array, bool]:
     return _batch_max(x.max(0) if batched[0] else x), False
 
 
-def batch_max(x: Any) -> Any:
+def batch_max(x: EitherArray) -> EitherArray:
     """The identity, which under `vmap` is the elementwise maximum over the batch."""
     return _batch_max(x) if is_traced(x) else x
 
 
-def any_lane(flags: Any) -> Any:
+def any_lane(flags: EitherArray) -> EitherArray:
     """Whether the flag is set for any path, in this chunk or in an enclosing `vmap`."""
     return _batch_max(flags.any(-1)) if is_traced(flags) else np.asarray(flags).any(-1)

@@ -1,13 +1,15 @@
 """A jaxpr as a flat list of instructions, with a key that says what it computes."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.core
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend import source_info_util
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
+from jaxtyping import Array
 
 _ELEMENTWISE = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj
@@ -20,12 +22,12 @@ _SWITCHES = {"lt", "le", "gt", "ge", "lt_to", "le_to", "sign", "floor", "ceil", 
 _POLES = {"log", "pow", "rsqrt", "tan"}
 _INLINED = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
 _PLAIN_NUMBERS = (0, 1, -1, 2, 0.5)  # worth more to the compiler than a later change would save
-_POWERS = tuple(n / 2 for n in range(-8, 9))
+_POWERS = tuple(n / 2 for n in range(-8, 9))  # see `_is_simple_power`
 _LARGEST_INDEX_TABLE = 256  # entries. A larger table of integers is data, and not indices.
 _DEEPEST_RULE = 3  # a Hessian in the parameters takes third derivatives of the drift
 
 # Arrangements of entries, which NumPy can do for indices and for traced scalars alike.
-ARRANGEMENTS: dict[str, Any] = {
+ARRANGEMENTS: dict[str, Callable[..., np.ndarray | list[np.ndarray]]] = {
     "broadcast_in_dim": lambda x, shape, broadcast_dimensions, **_: np.broadcast_to(
         np.expand_dims(x, [i for i in range(len(shape)) if i not in broadcast_dimensions]), shape
     ),
@@ -44,7 +46,7 @@ ARRANGEMENTS: dict[str, Any] = {
     "transpose": lambda x, permutation: x.transpose(permutation),
     "unstack": lambda x, axis: [np.moveaxis(x, axis, 0)[i, ...] for i in range(x.shape[axis])],
 }
-_INDEX_ARITHMETIC: dict[str, Any] = ARRANGEMENTS | {
+_INDEX_ARITHMETIC: dict[str, Callable[..., np.ndarray | list[np.ndarray]]] = ARRANGEMENTS | {
     "add": np.add,
     "sub": np.subtract,
     "lt": np.less,
@@ -56,7 +58,7 @@ _INDEX_ARITHMETIC: dict[str, Any] = ARRANGEMENTS | {
 
 
 class Instruction(NamedTuple):
-    primitive: Any
+    primitive: Primitive
     params: dict[str, Any]
     inputs: tuple[int, ...]  # places in the program's memory
     outputs: tuple[int, ...]
@@ -82,13 +84,19 @@ class Program:
         key: Equal for two programs only if they compute the same from their inputs.
     """
 
-    def __init__(self, closed: Any, bits: Sequence[int], hoist: bool, rules: int = _DEEPEST_RULE):
-        self.types: list[tuple[tuple[int, ...], Any]] = []
+    def __init__(
+        self,
+        closed: ClosedJaxpr | Jaxpr,
+        bits: Sequence[int],
+        hoist: bool,
+        rules: int = _DEEPEST_RULE,
+    ):
+        self.types: list[tuple[tuple[int, ...], np.dtype]] = []
         self.sources: list[int] = []
         self.known: dict[int, np.ndarray] = {}
         self.instructions: list[Instruction] = []
         self.constants: dict[int, Any] = {}
-        self.numbers: dict[int, Any] = {}
+        self.numbers: dict[int, float] = {}
         self.switches = self.poles = self.reverse_only = 0
         self.compared: set[int] = set()
         self._hoist = hoist
@@ -101,7 +109,7 @@ class Program:
         inputs = (len(self.arguments), tuple(self.constants), tuple(self.numbers))
         self.key = (tuple(self.types), known, inputs, tuple(self._keys), tuple(self.outputs))
 
-    def new_place(self, shape: tuple[int, ...], dtype: Any, bits: int = 0) -> int:
+    def new_place(self, shape: tuple[int, ...], dtype: np.dtype, bits: int = 0) -> int:
         self.types.append((shape, dtype))
         self.sources.append(bits)
         return len(self.types) - 1
@@ -122,7 +130,7 @@ class Program:
             self.constants[place] = value
         return place
 
-    def _read(self, closed: Any, arguments: Sequence[int]) -> list[int]:
+    def _read(self, closed: ClosedJaxpr | Jaxpr, arguments: Sequence[int]) -> list[int]:
         jaxpr = getattr(closed, "jaxpr", closed)
         consts = getattr(closed, "consts", ())
         places = dict(zip(jaxpr.invars, arguments, strict=True))
@@ -145,7 +153,7 @@ class Program:
             places.update(zip(eqn.outvars, outputs, strict=True))
         return [find(v) for v in jaxpr.outvars]
 
-    def _add(self, eqn: Any, inputs: list[int]) -> list[int]:
+    def _add(self, eqn: JaxprEqn, inputs: list[int]) -> list[int]:
         name = eqn.primitive.name
         bits = 0
         for i in inputs:
@@ -173,7 +181,7 @@ class Program:
         self.instructions.append(Instruction(eqn.primitive, eqn.params, (*inputs,), (*outputs,)))
         return outputs
 
-    def _key_of(self, value: Any, bits: int, is_rule: bool) -> Any:
+    def _key_of(self, value: Any, bits: int, is_rule: bool) -> Hashable:
         if _is_jaxpr(value):
             count = len(getattr(value, "jaxpr", value).invars)
             # A rule may call its own function, so rules within rules are followed only so deep.
@@ -193,24 +201,24 @@ class Program:
         return type(value), value
 
 
-def _is_plain(value: Any) -> bool:
+def _is_plain(value: float | Array) -> bool:
     return not isinstance(value, jax.Array) and float(value) in _PLAIN_NUMBERS
 
 
-def _is_simple_power(exponent: Any) -> bool:
+def _is_simple_power(exponent: Var | Literal) -> bool:
     """These few become products and roots if XLA can see them, which is far cheaper."""
     return isinstance(exponent, Literal) and np.ndim(exponent.val) == 0 and exponent.val in _POWERS
 
 
-def _is_whole(dtype: Any) -> bool:
+def _is_whole(dtype: np.dtype) -> bool:
     return getattr(dtype, "kind", "") in ("i", "u", "b")
 
 
-def _is_jaxpr(value: Any) -> bool:
+def _is_jaxpr(value: object) -> bool:
     return hasattr(getattr(value, "jaxpr", value), "eqns")
 
 
-def inner_jaxprs(params: Any) -> Iterator[Any]:
+def inner_jaxprs(params: dict[str, Any] | Sequence[Any]) -> Iterator[ClosedJaxpr | Jaxpr]:
     """The bodies of the loops, branches and calls among an operation's parameters."""
     for value in params.values() if isinstance(params, dict) else params:
         if _is_jaxpr(value):
@@ -219,7 +227,7 @@ def inner_jaxprs(params: Any) -> Iterator[Any]:
             yield from inner_jaxprs(value)
 
 
-def _derivative_rule(eqn: Any) -> Any:
+def _derivative_rule(eqn: JaxprEqn) -> object:
     """The jaxpr of a custom derivative. JAX holds it behind a function that is new each time."""
     try:
         count = len(eqn.invars) - eqn.params["num_consts"]
@@ -229,7 +237,7 @@ def _derivative_rule(eqn: Any) -> Any:
         return object()
 
 
-def _check_indices(eqn: Any, known: list[np.ndarray | None]) -> None:
+def _check_indices(eqn: JaxprEqn, known: list[np.ndarray | None]) -> None:
     """Refuse a constant index that is out of range, which JAX would clamp or drop in silence."""
     name = eqn.primitive.name
     params = eqn.params
@@ -245,7 +253,7 @@ def _check_indices(eqn: Any, known: list[np.ndarray | None]) -> None:
         axes = params["dimension_numbers"].scatter_dims_to_operand_dims
         used = [(axis, known[1][..., k]) for k, axis in enumerate(axes)]
     for axis, indices in used:
-        shape = eqn.invars[0].aval.shape
+        shape = cast(ShapedArray, eqn.invars[0].aval).shape
         wrong = [] if indices is None else indices[(indices < 0) | (indices >= shape[axis])]
         if len(wrong):
             index = wrong[0] - shape[axis] if wrong[0] < 0 else wrong[0]  # as it was typed

@@ -5,15 +5,15 @@ cycle, run through several times, which solves the problem too but was not meant
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .._flatten.layout import TIME
 from .._model.problem import Guess
-from .._model.solution import Solution
+from .._model.solution import GuessLike, Solution
 from .._runtime.arrays import arrays_from_lists
 from .._runtime.control import is_traced
 
@@ -21,10 +21,12 @@ _ENLARGEMENT = 3.0  # a loop that is too large does far less harm than one too s
 _MOST_WINDINGS = 8  # more would be lost in the lines between grid points
 _ALIKE = 0.05  # of each component's range, which allows for lines between the grid points
 
-Solve = Callable[[Any], Solution]
+Solve = Callable[[GuessLike], Solution]
 
 
-def reconsidered(solution: Solution, guess: Any, periods: list[Any], solve: Solve) -> Solution:
+def reconsidered(
+    solution: Solution, guess: GuessLike, periods: list[Array], solve: Solve
+) -> Solution:
     """`periods` are the guesses of the unknowns, and `solve` solves again from another guess."""
     if len(periods) != 1 or is_traced((solution, periods)) or solution._flow is None:
         return solution
@@ -51,7 +53,7 @@ def reconsidered(solution: Solution, guess: Any, periods: list[Any], solve: Solv
     return once if once.success and np.any(is_same & is_nearer) else solution
 
 
-def _as_table(guess: Any, ts: np.ndarray) -> Guess:
+def _as_table(guess: GuessLike, ts: np.ndarray) -> Guess:
     if isinstance(guess, Guess):
         return guess
     if isinstance(guess, Solution):
@@ -60,24 +62,25 @@ def _as_table(guess: Any, ts: np.ndarray) -> Guess:
     return Guess(ts, jax.vmap(lambda t: arrays_from_lists(guess(t)))(ts))
 
 
-def _asks_for_windings(guess: Any, ts: np.ndarray) -> bool:
+def _asks_for_windings(guess: GuessLike, ts: np.ndarray) -> bool:
     if not (callable(guess) or isinstance(guess, Guess | Solution)):
         return False
     table = _as_table(guess, ts)
     return _windings(np.asarray(table.ts), table.ys) > 1
 
 
-def _enlarged(guess: Any, ts: np.ndarray) -> Callable[[Any], PyTree] | Guess:
+def _enlarged(guess: GuessLike, ts: np.ndarray) -> Callable[[Array], PyTree] | Guess:
     table = _as_table(guess, ts)
     centre = jax.tree.map(lambda y: np.mean(y, 0), jax.device_get(table.ys))
 
-    def enlarge(y: Any, centre: Any) -> Any:
+    def enlarge(y: PyTree, centre: PyTree) -> PyTree:
         centre = np.broadcast_to(centre, np.shape(y))
         return centre + _ENLARGEMENT * (y - centre)
 
     if isinstance(guess, Guess):
         return Guess(guess.ts, jax.tree.map(enlarge, guess.ys, centre))
-    return lambda t: jax.tree.map(enlarge, arrays_from_lists(guess(t)), centre)
+    function = cast(Callable[[Array], PyTree], guess)
+    return lambda t: jax.tree.map(enlarge, arrays_from_lists(function(t)), centre)
 
 
 def _windings(ts: np.ndarray, ys: PyTree) -> int:

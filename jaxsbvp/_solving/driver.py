@@ -4,16 +4,16 @@ import contextlib
 import itertools
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._core.attempt import Chunk, Nodes, Outcome, Task, attempt
 from .._core.progress import blank_records, enter, next_plan, unpack
-from .._core.strategies.base import AbstractStrategy, Record
+from .._core.strategies.base import AbstractStrategy, Plan, Record
 from .._core.system import Paths
 from .._linear.mesh import Slots, make_slots
 from .._runtime.capture import jit_with_functions
@@ -21,6 +21,7 @@ from .._runtime.chunks import blank, padded, paths_first, store, store_rows, tak
 from .._runtime.control import in_threads, is_traced, namespace, repeat, to_numpy, when
 from .._runtime.kernel import bookkeeping, quickly_compiled
 from .._runtime.lockstep import batch_max
+from .._runtime.types import EitherArray
 from .stages import Stage
 from .together import attempt_together
 
@@ -84,11 +85,11 @@ def _run_stage(
     slots = make_slots(steps, anchors, task.tile, stage.slots, stage.tiled, stage.strips)
     try_chunk = partial(_try_chunk, task, strategies, slots, batch, stage)
 
-    def waiting(results: Results) -> Any:
+    def waiting(results: Results) -> Int[Array, " strategies"]:
         places = np.arange(len(strategies), dtype=np.int32)
         return batch_max(xp.sum(results.record.strategy[None] == places[:, None], axis=1))
 
-    def one_round(results: Results, index: Any) -> Results:
+    def one_round(results: Results, index: Array | int) -> Results:
         wanted = results.record.strategy == index
         if not is_traced(wanted):
             calls = _share_out(np.flatnonzero(wanted), count, stage)
@@ -125,16 +126,20 @@ def _one_by_one(
     points = results.ys.shape[1]
     inner = stage._replace(apart=False, parallel=False)
 
-    def finish(row: int) -> None:
-        def own(x: Any, length: int | None = None) -> Any:
+    def finish(row: np.intp) -> None:
+        def own(x: Array, length: int | None = None) -> Array:
             x = x[min(row, len(x) - 1)][None]
             return x if length is None else padded(x, length, axis=1)
 
         increments = jax.tree.map(lambda x: own(x, stage.slots - 1), batch.paths.increments)
         paths = Paths(increments, [own(x) for x in batch.paths.own])
         one = Batch(paths, own(batch.guess, stage.slots), own(batch.valid))
-        kept = own(results.ys, stage.slots), own(results.nodes, stage.slots)
-        before = Results(own(results.records), kept[0], kept[1], None)
+        before = Results(
+            records=own(results.records),
+            ys=own(results.ys, stage.slots),
+            nodes=own(results.nodes, stage.slots),
+            closest=None,
+        )
         records, ys, nodes, _ = to_numpy(_compiled_stage(task, strategies, inner, one, before))
         results.records[row] = records[0]
         results.ys[row] = ys[0, :points]
@@ -162,9 +167,9 @@ def _try_chunk(
     slots: Slots,
     batch: Batch,
     stage: Stage,
-    index: Any,
+    index: Array | int,
     results: Results,
-    rows: Any,
+    rows: EitherArray,
 ) -> Results:
     """`rows` are the paths to put in the lanes. Those past the end leave a lane idle."""
     xp = namespace(batch)
@@ -175,7 +180,7 @@ def _try_chunk(
         strategies[0].plan(unpack(old)) if stage.first_only else next_plan(strategies, index, old)
     )
 
-    def at_slots(x: Any) -> Any:
+    def at_slots(x: Array) -> Array:
         return take(x, rows, slots.points if stage.tiled else stage.slots)
 
     steps = len(task.system.ts) - 1
@@ -241,7 +246,7 @@ def _lose(ys: Array, given_up: Array, active: Array, stage: Stage) -> Array:
 
 
 @bookkeeping
-def _closer(old: Closest, outcome: Outcome, slots: Slots, plan: Any, rows: Any) -> Closest:
+def _closer(old: Closest, outcome: Outcome, slots: Slots, plan: Plan, rows: EitherArray) -> Closest:
     verdict = outcome.verdict
     real = (plan.noise == 1) & (plan.slack == 0)
     better = outcome.finite & real & (verdict.residual < old.residual)

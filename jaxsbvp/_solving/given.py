@@ -1,20 +1,18 @@
 """Check the paths that a user gives against the problem, and solve along them."""
 
-from typing import Any
-
 import jax
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._core.system import Paths
 from .._flatten.flow import no_noise
 from .._flatten.pose import require_problem
 from .._model.args import Normal, PerPath, leaves_of
-from .._model.brownian import BrownianPath, grid_of, increments_of
+from .._model.brownian import BrownianPath, PathLike, grid_of, increments_of
 from .._model.grid import as_grid
 from .._model.levy import Increment
 from .._model.problem import Problem
-from .._model.solution import Solution
+from .._model.solution import GuessLike, Solution
 from .._runtime.arrays import as_array
 from .._runtime.control import on_host, to_numpy
 from .._runtime.devices import Placement
@@ -22,8 +20,20 @@ from .method import Method, Setup, set_up
 from .paths import solve_flat, to_solution
 
 
-def as_path(problem: Problem, path: Any, args: PyTree, batch: bool = False) -> BrownianPath:
-    """Without diffusion a bare grid will do, also for a `batch` whose `args` has a `PerPath`."""
+def as_path(
+    problem: Problem,
+    path: PathLike,
+    args: PyTree,
+    tol: ArrayLike | None = None,
+    max_points: int | None = None,
+    batch: bool = False,
+) -> BrownianPath:
+    """Without diffusion a bare grid will do, also for a `batch` whose `args` has a `PerPath`.
+
+    With `tol`, an interval is a grid of one step.
+    """
+    if tol is None and max_points is not None:
+        raise ValueError("`max_points` limits the refinement that `tol` asks for. Pass `tol` too.")
     require_problem(problem)
     if isinstance(path, BrownianPath):
         return path
@@ -32,20 +42,20 @@ def as_path(problem: Problem, path: Any, args: PyTree, batch: bool = False) -> B
             "A problem with diffusion needs a BrownianPath as the second argument, not a bare grid "
             "or a key. Draw one with BrownianPath.sample(key, ts, dim), or a batch from many keys."
         )
-    ts = as_grid(path)
+    ts = as_grid(list(path) if tol is not None and isinstance(path, tuple) else path)
     counts = [len(x.values) for x in leaves_of(args, PerPath) if batch]
     return BrownianPath(ts, as_array(np.zeros((*counts[:1], len(ts) - 1, 0), ts.dtype)))
 
 
 def as_one_path(
-    caller: str, problem: Problem, path: Any, args: PyTree, tol: Any, max_points: Any
+    caller: str,
+    problem: Problem,
+    path: PathLike,
+    args: PyTree,
+    tol: ArrayLike | None,
+    max_points: int | None,
 ) -> BrownianPath:
-    """With `tol`, an interval is a grid of one step."""
-    if tol is None and max_points is not None:
-        raise ValueError("`max_points` limits the refinement that `tol` asks for. Pass `tol` too.")
-    path = as_path(
-        problem, list(path) if tol is not None and isinstance(path, tuple) else path, args
-    )
+    path = as_path(problem, path, args, tol, max_points)
     if path.dW.ndim != 2:
         other = "solve_batch, or " if caller == "solve" else ""
         raise ValueError(f"`{caller}` takes one path, but got a batch. Use {other}paths[k].")
@@ -55,7 +65,7 @@ def as_one_path(
 def solve_given(
     problem: Problem,
     path: BrownianPath,
-    guess: Any,
+    guess: GuessLike,
     args: PyTree,
     method: Method,
     chunk_size: int | None = None,

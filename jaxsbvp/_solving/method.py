@@ -1,11 +1,12 @@
 """The options that every entry point shares, and a posed problem made ready for them."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._core.segmentation import AbstractSegmentation, GrowthBound, Track
@@ -18,12 +19,15 @@ from .._flatten.model import BuiltIn, Model
 from .._flatten.pose import Posed, find_anchors, like_own, pose
 from .._model.args import Normal, PerPath
 from .._model.boundary import Initial
+from .._model.brownian import Levy
 from .._model.grid import require_on_grid
 from .._model.levy import Increment
 from .._model.problem import Problem
+from .._model.solution import GuessLike
 from .._runtime.arrays import floats_to_arrays
 from .._runtime.capture import Captured, capture, like
 from .._runtime.control import namespace, to_numpy
+from .._runtime.types import EitherArray
 from .._steppers.base import AbstractStepper
 from .._steppers.euler import Euler
 from .._steppers.log_ode import LogODE
@@ -37,7 +41,7 @@ class Method(NamedTuple):
     newton: Newton
 
     @classmethod
-    def of(cls, stepper: Any, segmentation: Any, newton: Any) -> "Method":
+    def of(cls, stepper: object, segmentation: object, newton: object) -> "Method":
         return cls(
             None if stepper is None else _option("stepper", stepper, AbstractStepper, R3),
             _option("segmentation", segmentation, AbstractSegmentation, GrowthBound),
@@ -45,7 +49,7 @@ class Method(NamedTuple):
         )
 
 
-def _option(name: str, value: Any, kind: type, default: type) -> Any:
+def _option(name: str, value: object, kind: type, default: type) -> Any:
     if value is None:
         return default()
     if not isinstance(value, kind):
@@ -67,7 +71,7 @@ class Setup(eqx.Module):
     unknown_guesses: list[Array]
     valid: Bool[Array, ""]  # whether the grid increases, and holds the conditions' times
     strategies: tuple[AbstractStrategy, ...] = eqx.field(static=True)
-    levy: Any = eqx.field(static=True)
+    levy: Levy = eqx.field(static=True)
     stepper_name: str = eqx.field(static=True)
     inner_anchors: int = eqx.field(static=True)  # how many may lie between the ends
     # Whether the guess may be enlarged: see `unknowns.resized`.
@@ -79,7 +83,7 @@ class Setup(eqx.Module):
 
 
 def set_up(
-    problem: Problem, ts: Array, guess: Any, args: PyTree, method: Method, *dtypes: Any
+    problem: Problem, ts: Array, guess: GuessLike, args: PyTree, method: Method, *dtypes: DTypeLike
 ) -> Setup:
     posed = pose(problem, guess, args, ts, *dtypes)
     if posed.times is not None:
@@ -87,7 +91,7 @@ def set_up(
     return on_grid(posed, ts, len(ts) - 1, method, isinstance(problem.boundary, Initial))
 
 
-def default_stepper(model: Model, levy: Any = None) -> AbstractStepper:
+def default_stepper(model: Model, levy: Levy = None) -> AbstractStepper:
     """R3, unless the problem needs another, or there are areas to be used."""
     # Only Euler's method is known to converge where noise that depends on the state meets a bound.
     if model.bounds is not None and model.multiplicative:
@@ -98,7 +102,12 @@ def default_stepper(model: Model, levy: Any = None) -> AbstractStepper:
 
 
 def on_grid(
-    posed: Posed, ts: Array, steps: Any, method: Method, initial_value: bool, wary: bool = True
+    posed: Posed,
+    ts: Array,
+    steps: EitherArray,
+    method: Method,
+    initial_value: bool,
+    wary: bool = True,
 ) -> Setup:
     """`ts` has that many `steps`, and then repeats its last time."""
     model = posed.model
@@ -136,12 +145,14 @@ def on_grid(
 def _like_increments(model: Model, stepper: AbstractStepper, *steps: int) -> Increment:
     m = model.layout.noise_dim
     dtype = model.layout.state.dtype
-    shapes: Any = [jax.ShapeDtypeStruct((*steps, *shape), dtype) for shape in ((m,), (m, m))]
-    dW, A = shapes
+    dW = cast(Array, jax.ShapeDtypeStruct((*steps, m), dtype))
+    A = cast(Array, jax.ShapeDtypeStruct((*steps, m, m), dtype))
     return Increment(dW, dW if stepper.levy else None, A if stepper.levy == "full" else None)
 
 
-def _advance(model: Model, stepper: AbstractStepper, own: list[Any]) -> Any:
+def _advance(
+    model: Model, stepper: AbstractStepper, own: list[jax.ShapeDtypeStruct]
+) -> BuiltIn | Captured:
     if type(stepper).__module__.startswith("jaxsbvp._steppers"):
         return BuiltIn(stepper)
     dtype = model.layout.state.dtype
@@ -153,7 +164,7 @@ def _advance(model: Model, stepper: AbstractStepper, own: list[Any]) -> Any:
 
 
 def _rule(
-    segmentation: AbstractSegmentation, system: System, stepper: AbstractStepper, own: list[Any]
+    segmentation: AbstractSegmentation, system: System, stepper: AbstractStepper, own: list[PyTree]
 ) -> GrowthBound | Captured:
     if type(segmentation) is GrowthBound:
         return segmentation
@@ -166,7 +177,7 @@ def _rule(
             )
         return mask
 
-    model: Any = system.equation
+    model = cast(Model, system.equation)
     paths = Paths(_like_increments(model, stepper, len(system.ts) - 1), own)
     reference = jax.ShapeDtypeStruct((len(system.ts), model.layout.size), system.ts.dtype)
     with explained("the segmentation", "place(track)"):

@@ -1,12 +1,12 @@
 """Solve a problem that is set up, along given paths: from Python if that can be, or staged."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._core.attempt import Task
 from .._core.derivative import differentiable
@@ -25,6 +25,7 @@ from .._runtime.chunks import most_lanes, padded
 from .._runtime.control import is_traced, namespace, on_host, to_numpy
 from .._runtime.devices import Placement, is_default, on_devices
 from .._runtime.memory import require_memory
+from .._runtime.types import EitherArray
 from . import unknowns
 from .driver import Batch, Closest, shoot
 from .method import Setup
@@ -48,7 +49,7 @@ def solve_flat(
     chunk_size: int | None = None,
     mesh: Placement = None,
     parallel: bool = True,
-    wanted: Any = None,
+    wanted: EitherArray = None,
 ) -> Flat:
     """Solve the paths, and attach the derivative. Those that are not `wanted` count as invalid."""
     count = len(paths.increments.dW)
@@ -90,7 +91,7 @@ def attach_derivative(setup: Setup, paths: Paths, flat: Flat, chunk_size: int | 
     )
 
 
-def stop_gradient(tree: Any) -> Any:
+def stop_gradient(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
@@ -227,7 +228,7 @@ def _to_solution(setup: Setup, own: list[Array], flat: Flat, single: bool) -> So
     layout = model.layout
     xp = namespace(setup, flat)
 
-    def states(zs: Array) -> Any:
+    def states(zs: Array) -> PyTree:
         if model.bounds is not None:
             lower, upper = (xp.broadcast_to(x, zs.shape) for x in to_numpy(model.bounds))
             zs = xp.where(zs < lower, lower, xp.where(zs > upper, upper, zs))
@@ -246,7 +247,8 @@ def _to_solution(setup: Setup, own: list[Array], flat: Flat, single: bool) -> So
             unknowns=layout.unknowns.size,
             hidden=layout.hidden,
         )
-    own_parts = to_numpy((flat[:4], own)) if xp is np else (flat[:4], own)
+    own_parts = ((flat.zs, flat.code, flat.nodes, flat.stats), own)
+    own_parts = to_numpy(own_parts) if xp is np else own_parts
     (zs, code, nodes, stats), own = jax.tree.map(lambda x: x[0], own_parts) if single else own_parts
     blanks = model.args.interleave(layout.unpack(zs[..., 0, :])[1], own)
     flow = (

@@ -1,11 +1,11 @@
 """Several chunks' tries in one compiled call, since Python's share of each would outweigh it."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike
 
 from .._core.attempt import Chunk, Outcome, Task, attempt
 from .._core.strategies.base import Plan
@@ -16,7 +16,7 @@ from .._runtime.chunks import lanes_last, paths_first
 from .._runtime.control import to_numpy
 from .._runtime.kernel import quickly_compiled
 
-_BY_PATH = ("resume", "noise", "slack")
+_BY_PATH = ("resume", "noise", "slack")  # the fields of a `Plan` that may differ between paths
 
 
 def attempt_together(
@@ -39,17 +39,25 @@ def attempt_together(
     count = np.int32(-(-chunk.active.sum() // lanes))
     chunks = jax.tree.map(in_chunks, (chunk, own))
     return jax.tree.map(
-        rejoined, to_numpy(_run(task, slots, chunks, count, shared, fixed and plan))
+        rejoined, to_numpy(_run(task, slots, chunks, count, shared, plan if fixed else None))
     )
 
 
 @functools.partial(jit_with_functions, jit=quickly_compiled, static_argnums=5)
-def _run(task: Task, slots: Slots, chunks: Any, count: Any, shared: Any, fixed: Any) -> Outcome:
+def _run(
+    task: Task,
+    slots: Slots,
+    chunks: tuple[Chunk, dict[str, Array]],
+    count: ArrayLike,
+    plan: Plan | None,
+    fixed: Plan | None,
+) -> Outcome:
     @jax.jit
-    def one(chunk: Chunk, own: dict[str, Any]) -> Outcome:
-        plan = fixed or shared._replace(**own)
+    def one(chunk: Chunk, own: dict[str, Array]) -> Outcome:
+        lanes_plan = fixed if plan is None else plan._replace(**own)
+        assert lanes_plan is not None
         return jax.tree.map(
-            paths_first, attempt(task, slots, jax.tree.map(lanes_last, chunk), plan)
+            paths_first, attempt(task, slots, jax.tree.map(lanes_last, chunk), lanes_plan)
         )
 
     most = len(chunks[0].active)

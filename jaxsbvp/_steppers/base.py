@@ -2,12 +2,12 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._model.brownian import Levy
 from .._model.levy import Increment
@@ -46,11 +46,11 @@ class AbstractStepper(eqx.Module):
         """
 
 
-def combine(*terms: tuple[Any, PyTree]) -> PyTree:
+def combine(*terms: tuple[ArrayLike, PyTree]) -> PyTree:
     """The sum of `weight * tree` over the terms, leaving out constant zero weights."""
     terms = tuple((w, x) for w, x in terms if not (isinstance(w, int | float) and w == 0))
 
-    def total(*leaves: Array) -> Any:
+    def total(*leaves: Array) -> ArrayLike:
         first, *rest = (w * x for (w, _), x in zip(terms, leaves, strict=True))
         return sum(rest, first)
 

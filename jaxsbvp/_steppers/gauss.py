@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._linear import blocks
 from .._model.levy import Increment
@@ -88,6 +88,14 @@ def _tableau(stages: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return (roots + 1) / 2, a, np.linalg.solve(a.T, weights / 2)
 
 
+class _Iterate(NamedTuple):
+    x: Array
+    value: Array  # of the residual there
+    error: Array  # its relative size
+    running: ArrayLike
+    matrices: ArrayLike  # how many have been inverted
+
+
 def _root(residual: Callable, matrix: Callable, start: Array, stages: int) -> Array:
     """The root near zero, or NaN, which the shooting iteration treats as a rejection."""
     eps = float(jnp.finfo(start.dtype).eps)
@@ -99,10 +107,9 @@ def _root(residual: Callable, matrix: Callable, start: Array, stages: int) -> Ar
         return blocks.matvec(matrix, x.ravel()).reshape(x.shape)
 
     def newton(residual: Callable, zero: Array) -> Array:
-        def on_one_matrix(carry: Any) -> Any:
+        def on_one_matrix(first: _Iterate) -> _Iterate:
             """An inverse costs as much as ten residuals, so it is kept while each gains a digit."""
-            x, value, _, _, count = carry
-            jacobian = blocks.settled(matrix(x))
+            jacobian = blocks.settled(matrix(first.x))
             inverse = invert(jacobian)
 
             def size(x: Array, value: Array) -> Array:
@@ -110,25 +117,27 @@ def _root(residual: Callable, matrix: Callable, start: Array, stages: int) -> Ar
                 terms = jnp.abs(x) + times(jnp.abs(jacobian), jnp.abs(start)[None] + jnp.abs(x))
                 return blocks.largest(jnp.where(value == 0, 0, jnp.abs(value) / terms).ravel())
 
-            def improve(carry: Any) -> Any:
-                x, value, error, _ = carry
-                x = blocks.settled(x - times(inverse, value))
+            def improve(old: _Iterate) -> _Iterate:
+                x = blocks.settled(old.x - times(inverse, old.value))
                 value = blocks.settled(residual(x))
-                new = size(x, value)
-                return x, value, new, (new < error / 10) & (new > 2 * eps)
+                error = size(x, value)
+                gaining = (error < old.error / 10) & (error > 2 * eps)
+                return _Iterate(x, value, error, gaining, old.matrices)
 
-            before = jnp.minimum(size(x, value), 1)
-            out = jax.lax.while_loop(lambda carry: carry[3], improve, (x, value, before, np.True_))
+            before = jnp.minimum(size(first.x, first.value), 1)
+            begin = first._replace(error=before, running=np.True_)
+            last = jax.lax.while_loop(lambda state: state.running, improve, begin)
             # From that near, a step leaves only the rounding of the equation itself.
-            return *out[:3], (out[2] > 2 * eps) & (before > eps**0.6), count + 1
+            running = (last.error > 2 * eps) & (before > eps**0.6)
+            return last._replace(running=running, matrices=first.matrices + 1)
 
-        def unfinished(carry: Any) -> Array:
-            return carry[3] & (carry[4] < _MAX_ITERATIONS)
+        def unfinished(state: _Iterate) -> Array:
+            return jnp.logical_and(state.running, jnp.less(state.matrices, _MAX_ITERATIONS))
 
         value = residual(zero)
-        initial = (zero, value, jnp.zeros((), zero.dtype), (value != 0).any(), np.int32(0))
-        root, _, error, *_ = jax.lax.while_loop(unfinished, on_one_matrix, initial)
-        return jnp.where(error <= eps**0.5, root, jnp.nan)
+        initial = _Iterate(zero, value, jnp.zeros((), zero.dtype), (value != 0).any(), np.int32(0))
+        end = jax.lax.while_loop(unfinished, on_one_matrix, initial)
+        return jnp.where(end.error <= eps**0.5, end.x, jnp.nan)
 
     def tangent(linear: Callable, rhs: Array) -> Array:
         jacobian = jax.jacfwd(linear)(jnp.zeros(rhs.shape, rhs.dtype)).reshape(rhs.size, rhs.size)

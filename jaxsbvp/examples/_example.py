@@ -25,7 +25,7 @@ class Example:
     """
 
     problem: Problem
-    guess: Any
+    guess: PyTree
     args: PyTree = None
     noise_dim: int = 1
     exact: Callable[[BrownianPath], Array] | None = None

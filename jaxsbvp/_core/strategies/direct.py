@@ -1,10 +1,10 @@
 """Newton's method on the problem as it stands."""
 
 import dataclasses
-from typing import Any
 
+from ..._linear.blocks import Flags
 from ..newton import Limits
-from .base import AbstractStrategy, Plan, Record, Review
+from .base import AbstractStrategy, Choice, Plan, Record, Review
 
 
 @dataclasses.dataclass(frozen=True)
@@ -14,7 +14,7 @@ class Quick(AbstractStrategy):
     tiled: bool
     wary: bool
 
-    def wants(self, record: Record) -> Any:
+    def wants(self, record: Record) -> Choice:
         return self.tiled or record.steep
 
     def plan(self, record: Record) -> Plan:
@@ -31,7 +31,7 @@ class Patient(AbstractStrategy):
     def plan(self, record: Record) -> Plan:
         return Plan(from_theta=self.from_theta, limits=Limits(max_steps=100))
 
-    def review(self, record: Record, passed: Any) -> Review:
+    def review(self, record: Record, passed: Flags) -> Review:
         return Review(passed, explains=not self.from_theta)
 
 
@@ -49,5 +49,5 @@ class Resume(AbstractStrategy):
             resume=True, denser=self.denser, pieces=self.pieces, wary=self.wary, limits=self.limits
         )
 
-    def review(self, record: Record, passed: Any) -> Review:
+    def review(self, record: Record, passed: Flags) -> Review:
         return Review(passed, explains=self.limits.leap == 0)

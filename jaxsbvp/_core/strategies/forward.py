@@ -1,10 +1,10 @@
 """Follow the flow from the start, which suits conditions that are all or mostly there."""
 
 import dataclasses
-from typing import Any
 
+from ..._linear.blocks import Flags
 from ..newton import Limits
-from .base import AbstractStrategy, Plan, Record, Review
+from .base import AbstractStrategy, Choice, Plan, Record, Review
 
 
 @dataclasses.dataclass(frozen=True)
@@ -13,7 +13,7 @@ class March(AbstractStrategy):
 
     known: bool = False  # that the conditions are of that kind
 
-    def wants(self, record: Record) -> Any:
+    def wants(self, record: Record) -> Choice:
         return self.known or record.one_sided
 
     def plan(self, record: Record) -> Plan:
@@ -27,5 +27,5 @@ class SimpleShooting(AbstractStrategy):
     def plan(self, record: Record) -> Plan:
         return Plan(placed=False, wary=True, limits=Limits(max_steps=3, leap=1.0))
 
-    def review(self, record: Record, passed: Any) -> Review:
+    def review(self, record: Record, passed: Flags) -> Review:
         return Review(False, keep_progress=False, explains=False)

@@ -1,11 +1,10 @@
 """Start near the guess, when it is the guess itself that is degenerate or overflows."""
 
 import dataclasses
-from typing import Any
 
 from ..._model.results import NOT_CONVERGED
 from ..newton import Limits
-from .base import AbstractStrategy, Plan, Record
+from .base import AbstractStrategy, Choice, Plan, Record
 
 
 @dataclasses.dataclass(frozen=True)
@@ -16,7 +15,7 @@ class OtherGuess(AbstractStrategy):
     scale: float = 1.0
     jitter: float = 0.0
 
-    def wants(self, record: Record) -> Any:
+    def wants(self, record: Record) -> Choice:
         return ~record.moved | (record.code != NOT_CONVERGED)
 
     def plan(self, record: Record) -> Plan:

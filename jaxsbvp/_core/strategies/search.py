@@ -1,8 +1,8 @@
 """Start again from the guess, and get past the places where the Jacobian is singular."""
 
 import dataclasses
-from typing import Any
 
+from ..._linear.blocks import Flags
 from ..newton import Limits
 from .base import AbstractStrategy, Plan, Record, Review
 
@@ -20,7 +20,7 @@ class Leap(AbstractStrategy):
         limits = Limits(self.max_steps, leap=self.length)
         return Plan(pieces=self.pieces, wary=self.wary, limits=limits)
 
-    def review(self, record: Record, passed: Any) -> Review:
+    def review(self, record: Record, passed: Flags) -> Review:
         return Review(passed, explains=False)
 
 
@@ -33,5 +33,5 @@ class Walk(AbstractStrategy):
     def plan(self, record: Record) -> Plan:
         return Plan(limits=Limits(max_steps=60, leap=1.0, walk=self.sense))
 
-    def review(self, record: Record, passed: Any) -> Review:
+    def review(self, record: Record, passed: Flags) -> Review:
         return Review(passed, explains=False)

@@ -1,10 +1,10 @@
 """The paper's first approximation, theta."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._linear import blocks
 from ..._model.levy import Increment
@@ -13,6 +13,14 @@ from ..system import Own, Paths, System
 
 _MAX_ITERATIONS = 12  # theta is only a start, so not worth a long search
 _EULER = ExplicitSRK(Tableau([[0]], [[0]], [1], [1]))
+_RTOL = 1e-4  # far below the error of those Euler steps
+
+
+class _Iterate(NamedTuple):
+    start: Float[Array, " d"]
+    values: Float[Array, "knots d"]  # at the switching points, before the last correction
+    converged: Bool[Array, ""]
+    steps: Int[Array, ""]
 
 
 @jax.jit
@@ -46,17 +54,17 @@ def _one_path(
         misfit = system.equation.boundary(values[jnp.searchsorted(knots, system.anchors)], own)
         return misfit, (misfit, values)
 
-    def iterate(carry: Any) -> Any:
-        start, _, _, count = carry
-        jacobian, (misfit, values) = jax.jacfwd(residual, has_aux=True)(start)
+    def iterate(old: _Iterate) -> _Iterate:
+        jacobian, (misfit, values) = jax.jacfwd(residual, has_aux=True)(old.start)
         correction = blocks.solve_dense(jacobian, misfit[:, None])[:, 0]
         size = jnp.max(jnp.abs(values), axis=0) + jnp.abs(guess[0])
-        settled = jnp.all(jnp.abs(correction) <= 1e-4 * jnp.where(size > 0, size, size.max()))
-        return start - correction, values, settled, count + 1
+        converged = jnp.all(jnp.abs(correction) <= _RTOL * jnp.where(size > 0, size, size.max()))
+        return _Iterate(old.start - correction, values, converged, old.steps + 1)
 
-    initial = (guess[0], guess[knots], jnp.array(False), jnp.array(0))
-    _, values, settled, _ = jax.lax.while_loop(
-        lambda carry: ~carry[2] & (carry[3] < _MAX_ITERATIONS), iterate, initial
-    )
-    lines = jax.vmap(lambda y: jnp.interp(ts, ts[knots], y), 1, 1)(values)
-    return jnp.where(settled & jnp.isfinite(values).all(), lines, guess)
+    def unfinished(state: _Iterate) -> Array:
+        return ~state.converged & (state.steps < _MAX_ITERATIONS)
+
+    initial = _Iterate(guess[0], guess[knots], jnp.array(False), jnp.array(0))
+    end = jax.lax.while_loop(unfinished, iterate, initial)
+    lines = jax.vmap(lambda y: jnp.interp(ts, ts[knots], y), 1, 1)(end.values)
+    return jnp.where(end.converged & jnp.isfinite(end.values).all(), lines, guess)

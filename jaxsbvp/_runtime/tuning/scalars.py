@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from ..program import ARRANGEMENTS, ELEMENTWISE, Instruction, Program
 from ..settings import on_accelerator
@@ -48,7 +48,7 @@ def entrywise(fn: Callable[..., PyTree], varying: int | None = None) -> Callable
 class _Memory:
     """Each place is held whole, or as a NumPy array of its entries, or both."""
 
-    def __init__(self, program: Program, arguments: list[Any]):
+    def __init__(self, program: Program, arguments: list[PyTree]):
         self.program = program
         self.wholes = program.known | program.constants
         self.wholes.update(zip(program.arguments, arguments, strict=True))
@@ -57,7 +57,7 @@ class _Memory:
     def size(self, place: int) -> int:
         return math.prod(self.program.types[place][0])
 
-    def whole(self, place: int) -> Any:
+    def whole(self, place: int) -> ArrayLike:
         if place not in self.wholes:
             shape, dtype = self.program.types[place]
             flat = list(self.parts[place].flat)
@@ -171,7 +171,7 @@ def _objects(flat: Any, shape: tuple[int, ...]) -> np.ndarray:
     return np.fromiter(flat, object, math.prod(shape)).reshape(shape)
 
 
-def _is_known(x: Any) -> bool:
+def _is_known(x: object) -> bool:
     return isinstance(x, np.generic)
 
 

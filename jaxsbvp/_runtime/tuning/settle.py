@@ -14,7 +14,7 @@ from . import is_on
 _FEW = 4  # entries, which LLVM computes once without being told
 
 
-def settled(tree: PyTree) -> Any:
+def settled(tree: PyTree) -> PyTree:
     """The same arrays, with the real ones computed now."""
     if on_accelerator() or not is_on("settling"):
         return tree

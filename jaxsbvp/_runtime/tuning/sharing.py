@@ -9,11 +9,10 @@ meet an array.
 import collections
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from ..program import ELEMENTWISE, Instruction, Program
 from ..settings import on_accelerator
@@ -41,7 +40,7 @@ def sharing(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
         program = Program(closed, [0] * len(leaves), hoist=False, rules=0)
         instructions = _needed(_gather_factors(program), program.outputs)
         stored = _worth_storing(program, instructions)
-        memory: dict[int, Any] = program.known | program.constants
+        memory: dict[int, ArrayLike] = program.known | program.constants
         memory.update(zip(program.arguments, leaves, strict=True))
         for instruction in instructions:
             out = instruction.bind(*(memory[i] for i in instruction.inputs))
