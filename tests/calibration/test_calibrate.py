@@ -38,6 +38,7 @@ def fit_shifted(loss, key=KEY, start=None, **options):
     return sbvp.calibrate(shifted, start or {"c": 1, "s": 1.0}, loss, key, TS, 0.0, **options)
 
 
+@pytest.mark.slow
 def test_a_run_compiles_once_and_new_data_not_again():
     fit_shifted(sbvp.MomentLoss(TIMES, shifted_data(DATA_KEY, 200)), optimizer=None)
     loss = sbvp.MomentLoss(TIMES, shifted_data(KEY, 200))
@@ -182,6 +183,7 @@ def _descend_in_unit_steps(loss, optimizer=None):
     )
 
 
+@pytest.mark.slow
 def test_failed_paths_are_counted_and_none_solved_stops_the_run():
     with pytest.warns(RuntimeWarning) as caught:
         fit = _descend_in_unit_steps(lambda s: jnp.nansum(s.ys[:, 0]))

@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 import jaxsbvp as sbvp
 from jaxsbvp import examples
 
+SLOW = pytest.mark.slow
 TS = sbvp.grid(0, 1, 64)
 PATHS = sample(TS, 5)
 
@@ -50,7 +51,7 @@ BOUNDARIES = {
 
 @pytest.mark.parametrize(
     "kind",
-    [pytest.param(x, marks=() if x == "Integral" else pytest.mark.slow) for x in BOUNDARIES],
+    [pytest.param(x, marks=() if x == "Integral" else SLOW) for x in BOUNDARIES],
 )
 def test_gradient_for_each_kind_of_boundary(kind):
     def loss(inputs):
@@ -99,6 +100,7 @@ def test_gradient_in_the_weights_of_a_module_and_the_grid():
     check_gradient(loss, (weights, TS))
 
 
+@pytest.mark.slow
 def test_the_derivative_is_as_stable_as_the_solve():
     path = sbvp.BrownianPath.sample(KEY, sbvp.grid(0, 1, 8192), 1)
     at = slice(0, None, 256)
@@ -139,10 +141,12 @@ def _over_paths(f):
     [
         pytest.param(jax.grad, id="eager grad"),
         pytest.param(lambda f: lambda b: jax.jvp(jax.jit(f), (b,), (1.0,))[1], id="jvp of jit"),
-        pytest.param(lambda f: jax.jit(_over_paths(jax.grad(f))), id="vmap of grad"),
-        pytest.param(lambda f: jax.jit(jax.jacrev(_over_paths(f))), id="jacrev of vmap"),
+        pytest.param(lambda f: jax.jit(_over_paths(jax.grad(f))), id="vmap of grad", marks=SLOW),
+        pytest.param(
+            lambda f: jax.jit(jax.jacrev(_over_paths(f))), id="jacrev of vmap", marks=SLOW
+        ),
         pytest.param(lambda f: jax.jit(jax.hessian(f)), id="hessian"),
-        pytest.param(lambda f: jax.jit(jax.grad(jax.grad(f))), id="grad of grad"),
+        pytest.param(lambda f: jax.jit(jax.grad(jax.grad(f))), id="grad of grad", marks=SLOW),
     ],
 )
 def test_transformations_compose(transform):
@@ -189,6 +193,7 @@ def test_a_failed_path_leaves_the_hessian_alone():
     close(jax.jit(jax.jacrev(jax.grad(loss)))(0.6), jax.hessian(_exact)(0.6), 5e-4)
 
 
+@pytest.mark.slow
 def test_gradient_through_a_complex_state():
     example = examples.random_slab()
 
@@ -198,7 +203,7 @@ def test_gradient_through_a_complex_state():
     check_gradient(transmission, jax.tree.map(jnp.float64, example.args))
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("dtype", [pytest.param("float32", marks=SLOW), "float64"])
 def test_the_solve_and_its_gradient_lower_for_cuda(dtype):
     example, ts = examples.benchmark(), TS.astype(dtype)
 

@@ -33,6 +33,7 @@ def test_linked_asset(calculus):
     close(sbvp.solve_batch(problem, paths, 0, example.args).ys, exact(paths), 0, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("guess", [0.3, -0.5])
 def test_no_path_jumps_a_pole_of_the_flow(guess):
     # Outside [-1, 1], coth meets the condition too, by passing through infinity.
@@ -55,6 +56,7 @@ def test_nonlinear_flow_and_its_error_estimate():
     assert np.mean(estimate < error / 5) < 2 / np.pi * np.arctan(1 / 5)
 
 
+@pytest.mark.slow
 def test_periodic_ornstein_uhlenbeck():
     example = examples.periodic_ou(k=2.0, s=0.7)
     paths = example.sample(KEY, 128, 8000)
@@ -114,6 +116,7 @@ def test_random_slab_conserves_energy_and_has_the_known_mean():
     assert_mean(1 / transmitted, 1.1239551)
 
 
+@pytest.mark.slow
 def test_diagonal_noise_is_independent():
     start = sbvp.TwoPoint(lambda a, b, _: a)
     problem = sbvp.Problem(

@@ -164,6 +164,7 @@ def test_the_sign_of_one_entry_of_a_table_counts(tmp_path, size, where, version)
     close(forced(table, file, where).mean, first.mean, 0)
 
 
+@pytest.mark.slow
 def test_a_file_of_version_2_with_a_table_extends_and_refuses_another(tmp_path):
     def run(table, file):
         problem = sbvp.Problem(

@@ -35,7 +35,8 @@ def kalman(k, s, ts, times, values, sigma):
     return total
 
 
-@pytest.mark.parametrize("sigma", [0.1, pytest.param(0.0, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("sigma", [0.1, 0.0])
 def test_a_linear_problem_has_equal_weights_and_the_kalman_likelihood(sigma):
     times, values = (
         [0.9, 0.113, 0.5, 0.61],
