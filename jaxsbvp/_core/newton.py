@@ -28,6 +28,9 @@ from .._runtime.lockstep import any_lane
 from .sweep import Equations, Linearisation, linearise
 from .tolerance import NEGLIGIBLE, Tolerance, residual_error, significant
 
+# Its shapes are needed before its values. `jit` traces it once for both.
+_factorise = jax.jit(factorise)
+
 
 class Limits(NamedTuple):
     """How hard to try.
@@ -165,7 +168,7 @@ def _begin(
     block = jnp.zeros((len(zero), *zero.shape), zero.dtype)
     G = jnp.zeros((len(starts), *block.shape), zero.dtype)
     B = jnp.zeros((len(mesh.slots.anchors), *block.shape), zero.dtype)
-    factors = jax.tree.map(jnp.zeros_like, jax.eval_shape(factorise, mesh, G, B, zero))
+    factors = jax.tree.map(jnp.zeros_like, _factorise.eval_shape(mesh, G, B, zero))
     state = Iterate(
         point=Point(starts, blank, B, zero, Scales(zero, zero, zero), factors, block),
         correction=Correction(blank, zero, zero, zero),
@@ -223,7 +226,7 @@ def _accept(
     # The old point's `factors` stand for its `G` here, from which they are made again.
     moved = Point(old.trial, trial.r, trial.B, trial.b, scales, trial.G, weights)  # pyright: ignore
     point = blocks.where(accepted, moved, old.point._replace(factors=old.point.factors.G))
-    point = point._replace(factors=factorise(mesh, point.factors, point.B, point.scales.unit))
+    point = point._replace(factors=_factorise(mesh, point.factors, point.B, point.scales.unit))
     return point, _Test(accepted, finite, weight, full, remaining, surprise, near)
 
 
