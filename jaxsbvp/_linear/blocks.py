@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._runtime.chunks import SMALL_STATE
 from .._runtime.kernel import fold
+from .._runtime.settings import on_accelerator
 from .._runtime.tuning.settle import settled
 
 _SMALL_SYSTEM = 24  # unknowns, past which a call to LAPACK beats a loop over the columns
@@ -79,13 +80,21 @@ def push(fn: Callable[[Parts], Parts], y: Parts, columns: Parts) -> tuple[Parts,
     return jax.vmap(lambda column: jax.jvp(fn, (y,), (column,)), 0, (None, 0))(columns)
 
 
+def _most_terms() -> int:
+    """Of a sum that is written out, which a CPU needs in order to fuse it.
+
+    A GPU fuses a short reduction just as well, and at d = 8 then compiles in two thirds the time.
+    """
+    return 4 if on_accelerator() else 2 * SMALL_STATE
+
+
 def _along(
     combine: Callable[[Array, Array], Array],
     reduce: Callable[[Array, int], Array],
     x: Array,
     axis: int,
 ) -> Array:
-    if x.shape[axis] > 2 * SMALL_STATE or not x.shape[axis]:
+    if x.shape[axis] > _most_terms() or not x.shape[axis]:
         return reduce(x, axis)
     return functools.reduce(combine, jnp.unstack(x, axis=axis))
 
@@ -139,6 +148,8 @@ def rmatvec(a: Matrix, x: Vector) -> Vector:
 def matmul(a: Matrix, b: Matrix) -> Matrix:
     if not is_small(len(b)):
         return jnp.einsum("ik...,kj...->ij...", a, b, precision="highest")
+    if len(b) > _most_terms():
+        return (a[:, :, None] * b[None]).sum(1)
     columns = jnp.unstack(lax.expand_dims(a, [2]), axis=1)
     rows = jnp.unstack(b[None], axis=1)
     return settled(functools.reduce(lax.add, map(lax.mul, columns, rows)))
