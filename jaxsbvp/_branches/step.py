@@ -92,7 +92,6 @@ def _linearised(system: System, grid: Grid, zs: Array) -> Linearised:
     eye = np.eye(d, dtype=zs.dtype)
     hs = jnp.diff(grid.ts)
     slopes = step_jacobians(system, grid.steps, grid.ts[:-1], hs, zs[:, :-1], grid.increments)[0]
-    slopes = jnp.where(hs[:, None, None] > 0, slopes, eye[None])
     B = system.boundary_jacobian(zs[0, system.anchors, :, None], [])[..., 0]
 
     phases = 1 + np.arange(d, dtype=zs.dtype) ** 2
@@ -104,5 +103,6 @@ def _linearised(system: System, grid: Grid, zs: Array) -> Linearised:
     forcing = jnp.stack([0 * irregular, irregular], axis=2)
     constant = jnp.asarray(np.stack([-eye[-1], (1 - eye[-1]) * np.sin(phases)], axis=1))
     after = jnp.broadcast_to(-eye, slopes.shape)
-    xs, determinant = solve_chain(Chain(slopes, after, forcing, B, system.anchors, constant))
+    chain = Chain(slopes, after, forcing, B, system.anchors, constant)
+    xs, determinant = solve_chain(chain, grid.steps)
     return Linearised(xs, determinant.log[0], determinant.sign[0], slopes)

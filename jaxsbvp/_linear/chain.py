@@ -26,7 +26,10 @@ class Chain(NamedTuple):
     constant: Float[Array, "d sides"]
 
 
-def solve_chain(chain: Chain) -> tuple[Float[Array, "points d sides"], Determinant]:
+def solve_chain(
+    chain: Chain, used: Array | None = None
+) -> tuple[Float[Array, "points d sides"], Determinant]:
+    """Past the first `used` steps, `x` stays as it is, and no condition may read it."""
     steps, d, sides = chain.forcing.shape
     one = jnp.eye(d, dtype=chain.B.dtype)
     zero = 0 * one
@@ -47,5 +50,5 @@ def solve_chain(chain: Chain) -> tuple[Float[Array, "points d sides"], Determina
     first = rows([read_at(0), -one, no_constant])
     last = rows([zero, one, chain.constant])
     stages = (chain.before, chain.after, chain.forcing, jnp.arange(1, steps + 1))
-    u, determinant = solve_staircase(first, joining, stages, last, sides=sides)
+    u, determinant = solve_staircase(first, joining, stages, last, sides=sides, used=used)
     return u[:, :d], determinant

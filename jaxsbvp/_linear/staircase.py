@@ -45,10 +45,12 @@ def solve_staircase(
     last: Rows,
     by_node: bool = False,
     sides: int = 1,
+    used: Array | None = None,
 ) -> tuple[Float[Array, "nodes n lanes"], Determinant]:
     """`joining(stages[j])` gives the rows in `u[j]` and `u[j + 1]`.
 
     Paths that share one matrix need only one lane, with their constant terms as so many `sides`.
+    The stages past the first `used` are padding, in which `u` stays as it is. They cost nothing.
     """
     n = first.shape[1] - sides
     # The last rows are one more stage, filled up with zeros, so that the loop is compiled once.
@@ -68,12 +70,26 @@ def solve_staircase(
             so_far = determinant.log + jnp.where(is_last, 0, _log_volume(rows[n:, n : 2 * n]))
         return (rows[n:, n:], determinant), (rows[:n, n:], so_far)
 
+    def advance_if_used(carry: tuple[Rows, Determinant], inputs: tuple) -> tuple[tuple, tuple]:
+        stage, is_last, is_used = inputs
+        unchanged = jnp.tile(-np.eye(n, n + sides, dtype=first.dtype)[..., None], first.shape[2])
+        return lax.cond(
+            is_used | is_last,
+            lambda: advance(carry, (stage, is_last)),
+            lambda: (carry, (unchanged, None)),
+        )
+
     def retreat(u: Array, rows: Rows) -> tuple[Array, Array]:
         u = -(blocks.matvec(rows[:, :n], u) + rows[:, n:].reshape(u.shape))
         return u, u
 
     initial = (first, _one(first))
-    (_, determinant), (kept, so_far) = lax.scan(jax.checkpoint(advance), initial, (stages, is_last))
+    if used is None:
+        end, (kept, so_far) = lax.scan(jax.checkpoint(advance), initial, (stages, is_last))
+    else:
+        is_used = jnp.arange(len(is_last)) < used
+        end, (kept, so_far) = lax.scan(advance_if_used, initial, (stages, is_last, is_used))
+    _, determinant = end
     if so_far is not None:
         determinant = determinant._replace(by_node=jnp.diff(so_far, axis=0, prepend=0))
     beyond = jnp.zeros((n, sides * first.shape[2]), first.dtype)
