@@ -19,7 +19,7 @@ from .._inference.panel import Group, Steps
 from .._inference.record import Sensor
 from .._inference.reference import Path
 from .._inference.windows import Terms, Weighed
-from .._runtime.control import in_threads
+from .._runtime.control import in_threads, to_numpy
 from .._runtime.devices import Placement, on_devices
 from .._runtime.kernel import large_program
 from .._runtime.memory import require_memory
@@ -60,9 +60,7 @@ class Sampled:
         self._likelihood = likelihood
         self._key = key
         prepared, modes = likelihood.modes(centre)
-        self._sampled = [
-            k for k, kind in enumerate(likelihood.kinds) if kind.is_random and not kind.is_gaussian
-        ]
+        self._sampled = likelihood.inexact
         self._sensors = {
             k: _fit_sensors(prepared.groups[k], likelihood.steps[k], modes[k].path, key)
             for k in self._sampled
@@ -94,9 +92,8 @@ class Sampled:
 
     def _terms(self, k: int, group: Group, modes: Path, paths: int, width: int) -> Terms:
         steps = self._likelihood.steps[k]
-        stretches, segments, size = np.shape(steps.hs)
-        each = sampler.bytes_a_path(group.record, segments, size)
-        lanes = _LANES if _LANES * each < _CHUNK_BYTES else max(2, _CHUNK_BYTES // each // 2 * 2)
+        stretches, segments, _ = np.shape(steps.hs)
+        lanes = _lanes(group, steps)
         needed = 6 * 8 * paths * stretches * (segments // width + 1)
         require_memory(needed, f"Weighing {paths:,} paths", "Lower `num_paths`, or leave it out.")
 
@@ -142,9 +139,16 @@ class Sampled:
         return np.array([self.value(u) for u in points])
 
 
+def _lanes(group: Group, steps: Steps) -> int:
+    """An even number, since the draws come in pairs."""
+    each = sampler.bytes_a_path(group.record, *np.shape(steps.hs)[1:])
+    return min(_LANES, max(2, _CHUNK_BYTES // each // 2 * 2))
+
+
 def _may_be_guided(group: Group) -> bool:
     record = group.record
-    has_exact = np.any(record.stretches.seen & (record.stretches.sigma == 0))
+    stretches = to_numpy(record.stretches)
+    has_exact = np.any(stretches.seen & (stretches.sigma == 0))
     return record.initial_value and not record.linear and not has_exact
 
 

@@ -83,6 +83,11 @@ class Likelihood:
         return [in_parts(grid, self.parts) for grid in self._grids]
 
     @property
+    def inexact(self) -> list[int]:
+        """The groups for which Laplace's value is only an approximation."""
+        return [k for k, kind in enumerate(self.kinds) if kind.is_random and not kind.is_gaussian]
+
+    @property
     def total_steps(self) -> int:
         return sum(np.size(x.hs) for x in self.steps)
 
@@ -152,9 +157,8 @@ class Likelihood:
         best = to_numpy(self.modes(u)[1])
         others = [to_numpy(self.modes(u, first)[1]) for first in range(1, STARTS)]
         improved = rivalled = False
-        for k, kind in enumerate(self.kinds):
-            if kind.is_gaussian or not kind.is_random:
-                continue
+        for k in self.inexact:
+            kind = self.kinds[k]
             found = [best[k], *(modes[k] for modes in others)]
             # Under conditions beyond the start, it is for the guess to choose among solutions.
             for mode in found[1:] if kind.initial_value or kind.linear else []:

@@ -44,6 +44,15 @@ class Maximum(NamedTuple):
 def find_maximum(
     likelihood: Likelihood, start: Vector, settings: Settings, report: Report
 ) -> Maximum:
+    found = _by_laplace(likelihood, start, settings, report)
+    if not (likelihood.inexact and np.isfinite(found.summit.value)) or found.unused.all():
+        return found
+    return _by_sampling(found, settings, report)
+
+
+def _by_laplace(
+    likelihood: Likelihood, start: Vector, settings: Settings, report: Report
+) -> Maximum:
     if settings.may_move:
         likelihood, start = _with_a_value(likelihood, start, settings.may_refine)
     if not np.isfinite(value := likelihood.settle(start)):
@@ -67,10 +76,13 @@ def find_maximum(
         return Maximum(likelihood, summit, 0.0, None, unused, [])
 
     likelihood, summit, doubts = _on_a_fine_grid(likelihood, summit, settings, report)
-    grid_is_fine = not doubts
-    if all(kind.is_gaussian or not kind.is_random for kind in likelihood.kinds):
-        return Maximum(likelihood, summit, 0.0, None, unused, doubts, grid_is_fine)
+    return Maximum(likelihood, summit, 0.0, None, unused, doubts, grid_is_fine=not doubts)
 
+
+def _by_sampling(found: Maximum, settings: Settings, report: Report) -> Maximum:
+    likelihood = found.likelihood
+    summit = found.summit
+    doubts = list(found.doubts)
     improved, rivalled = likelihood.look_for_rivals(summit.point)
     if improved and settings.may_move:
         summit = ascend(likelihood, summit.point, summit.basis, report)
@@ -84,10 +96,14 @@ def find_maximum(
         likelihood = likelihood.finer(factor)
         likelihood.settle(corrected.summit.point)
         corrected = correct(likelihood, corrected.summit, *options)
-    report(*corrected.summit[:2])
-    doubts += corrected.doubts
-    found = (corrected.summit, corrected.stderr, corrected.local)
-    return Maximum(likelihood, *found, unused, doubts, grid_is_fine)
+    report(corrected.summit.point, corrected.summit.value)
+    return found._replace(
+        likelihood=likelihood,
+        summit=corrected.summit,
+        stderr=corrected.stderr,
+        sampled=corrected.local,
+        doubts=doubts + corrected.doubts,
+    )
 
 
 def _with_a_value(
