@@ -223,3 +223,25 @@ def test_a_fold_on_a_given_brownian_path(options):
     path = sample(sbvp.grid(0, 1, 128), 1)[0]
     branch = sbvp.follow(NOISY, path, 0.3, Sweep(2.5, 0), **options)
     close([x.args for x in branch.folds], [2 * np.tan((1 + 0.2 * path.W[-1, 0]) / 2)], 1e-4)
+
+
+@pytest.mark.slow
+def test_conditions_at_an_inner_point():
+    symmetric = sbvp.MultiPoint([0, 0.5], lambda ys, p: (ys[0, 0], ys[1, 1]))
+    problem = sbvp.Problem(BRATU.drift, None, symmetric)
+    (fold,) = sbvp.follow(problem, (0, 1), ZERO, Sweep(0.1, 4), tol=1e-8).folds
+    close(fold.args, BRATU_FOLD, 1e-8)
+
+
+@pytest.mark.slow
+def test_a_complex_state_has_the_two_folds_of_a_kerr_cavity():
+    """At rest, the pump is F^2 = I (1 + (3 - I)^2) for the intensity I."""
+    problem = sbvp.Problem(
+        lambda t, a, pump: pump - (1 + 3j) * a + 1j * a * a * jnp.conj(a),
+        None,
+        sbvp.TwoPoint(lambda a, b, pump: a - b),
+    )
+    branch = sbvp.follow(problem, sbvp.grid(0, 0.5, 64), 0.1 + 0j, Sweep(0.1, 3))
+    intensities = 2 + np.array([-1, 1]) * np.sqrt(2 / 3)
+    pumps = np.sqrt(intensities * (1 + (3 - intensities) ** 2))
+    close([fold.args for fold in branch.folds], pumps, 1e-7)

@@ -336,3 +336,21 @@ fit = sbvp.calibrate(model, 2.0, data, devices=jax.devices()[:2])
 print(fit.params / np.sqrt(np.mean(x**2)))
 """
     close(float(finish(start_python("-c", program, JAX_NUM_CPU_DEVICES="2"))), 1, 1e-3)
+
+
+@pytest.mark.slow
+def test_a_fit_that_samples_is_the_same_on_two_devices():
+    program = """
+import jax, jax.numpy as jnp, numpy as np, jaxsbvp as sbvp
+rng = np.random.default_rng(0)
+counts = rng.poisson(np.exp(0.5 * rng.normal(size=(5, 8)).cumsum(1)))
+density = lambda n, x: jax.scipy.stats.poisson.logpmf(n, jnp.exp(x))
+data = [sbvp.Observations(np.arange(1, 9), row, log_density=density) for row in counts]
+model = lambda s: sbvp.Problem(lambda t, x, _: 0 * x, lambda t, x, _: s, sbvp.Initial(0.0))
+for count in (1, 2):
+    fit = sbvp.calibrate(model, 1.0, data, ts=(0, 8), devices=jax.devices()[:count])
+    assert fit.converged and fit.reliable and fit.log_likelihood_stderr > 0
+    print(fit.params)
+"""
+    one, two = map(float, finish(start_python("-c", program, JAX_NUM_CPU_DEVICES="2")).split())
+    close(two, one, 1e-5)
