@@ -1,6 +1,6 @@
 """What each hint to XLA gains: the time with it off, over the time with it on.
 
-Each setting of JAXSBVP_TUNING gets a process of its own, on one core, without `jit`.
+Each setting of JAXSBVP_TUNING gets a process of its own, on one core. One job is under `jit`.
 """
 
 import functools
@@ -28,6 +28,8 @@ def measure():
         return sbvp.solve_batch(peers.problem_of(workload), paths, workload.guess, workload.lam).ys
 
     calls = {name: functools.partial(solve, WORKLOADS[name], paths) for name in NAMES}
+    staged = jax.jit(functools.partial(solve, WORKLOADS["mild"]))
+    calls["mild, under jit"] = functools.partial(staged, paths)
     results = timing.race(calls, rounds=7)
     times = {name: result[0] for name, result in results.items()}
     times["the wait"] = results["unstable"][1]
