@@ -244,6 +244,7 @@ def test_a_component_without_noise_does_not_take_all_the_weight():
     close(abs(fit.params["s"]), 0.5, SIGMAS * fit.stderr["s"])
 
 
+@pytest.mark.both_widths
 def test_the_standard_error_is_that_of_the_model_as_it_was_fitted():
     scale, loss = [1.0], sbvp.MomentLoss(TIMES, shifted_data(DATA_KEY, 200))
     fit = sbvp.calibrate(

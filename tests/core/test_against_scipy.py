@@ -96,6 +96,7 @@ def _line(t0, left, slope, t):
     return jnp.array([left + slope * (t - t0), slope])
 
 
+@pytest.mark.both_widths
 @pytest.mark.parametrize(
     ("name", "e"), [(name, e) for name, (*_, es) in PROBLEMS.items() for e in es]
 )

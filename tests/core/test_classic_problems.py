@@ -80,6 +80,7 @@ def test_holt():
     close(solution.evaluate(4.0)[0], 4.5958198076e-5, 0, rtol=1e-5)
 
 
+@pytest.mark.both_widths
 def test_resonance_is_singular_and_near_resonance_is_ill_conditioned():
     assert solve("harmonic", PI, (0, 1), throw=False).result == sbvp.RESULTS.singular
     near, far = (solve("harmonic", k, (0, 1)) for k in (PI - 1e-4, 1.0))
@@ -199,6 +200,7 @@ def test_singular_end_needs_the_midpoint_rule():
         sbvp.solve(problem, ts, (0.9, 0))
 
 
+@pytest.mark.both_widths
 def test_no_solution_is_called_singular():
     problem = sbvp.Problem(
         lambda t, y, _: 0 * y, None, sbvp.TwoPoint(lambda a, b, _: (a[0], b[0] - 1))

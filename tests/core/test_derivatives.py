@@ -154,6 +154,7 @@ def test_transformations_compose(transform):
     close(transform(_through_solve)(0.6), transform(_exact)(0.6), 5e-4)
 
 
+@pytest.mark.both_widths
 @pytest.mark.parametrize("road", ["solve_batch", "vmap"])
 def test_a_failed_path_leaves_the_gradient_alone(road):
     example = examples.troesch(2.0)

@@ -53,6 +53,7 @@ def test_the_probabilistic_rule_cuts_where_the_normal_law_says():
     close(solution.ts[solution.nodes], [0, 0.353, 0.706, 1], 2 / 512)
 
 
+@pytest.mark.both_widths
 def test_a_path_does_not_depend_on_its_batch():
     batch = run(UNSTABLE, PATHS, throw=True)
     spoiled = PATHS.dW[::-1].at[:100].mul(300).at[7, 5].set(jnp.nan).at[8, 5].set(1e200)
@@ -213,6 +214,7 @@ def test_a_warm_start_is_used_as_it_is():
     close(again.ys, solutions.ys, 1e-8)
 
 
+@pytest.mark.both_widths
 @pytest.mark.parametrize(
     "example",
     [

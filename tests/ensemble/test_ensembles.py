@@ -173,6 +173,7 @@ def test_a_first_grid_on_which_a_few_paths_stray_is_dropped():
     close(result.mean, np.expm1(0.72) / 2, SIGMAS * 1e-3)
 
 
+@pytest.mark.both_widths
 def test_the_mean_is_over_random_data_too_and_a_budget_is_kept():
     def estimate(args, **options):
         return sbvp.expectation(

@@ -51,6 +51,7 @@ def assert_same(a, b):
         jax.tree.map(lambda x, y: close(x, y, 1e-12, rtol=1e-6), getattr(a, name), getattr(b, name))
 
 
+@pytest.mark.both_widths
 def test_statistics_are_those_of_the_numbered_paths(capfd):
     ensemble, x = simulate(101), exact(101, 9)
     close(ensemble.values["start"], x[:, 0], 1e-10)

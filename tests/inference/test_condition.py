@@ -54,6 +54,7 @@ def test_a_linear_problem_has_equal_weights_and_the_kalman_likelihood(sigma):
     close(ys[:, 1:], a * ys[:, :-1] + 0.5 * b * dW, 1e-12)
 
 
+@pytest.mark.both_widths
 def test_the_ornstein_uhlenbeck_bridge_and_its_picture():
     posterior = sbvp.condition(ou(), Observations([1.0], [0.2]), KEY, TS, 0.0, num_paths=4000)
     t, ys = np.asarray(TS[10:31:10]), posterior.solutions.ys[:, 10:31:10]

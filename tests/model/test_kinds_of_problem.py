@@ -113,7 +113,8 @@ def _dense_heun(p, ts, dW, indices, matrices, target):
     return ys.reshape(-1, d), sigma[0] / sigma[-1]
 
 
-@pytest.mark.parametrize("d", [3, 5, 9])  # one for each way that blocks are carried
+# Small blocks, those whose sums a GPU reduces, and those that go to LAPACK.
+@pytest.mark.parametrize("d", [3, pytest.param(9, marks=pytest.mark.both_widths), 12])
 @hypothesis.given(
     seed=st.integers(0, 2**32),
     rate=st.floats(0, 8),

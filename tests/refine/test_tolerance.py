@@ -53,6 +53,7 @@ def test_the_true_error_is_within_tol_on_and_between_the_points(case):
         assert solution.stats["error"] <= tol
 
 
+@pytest.mark.both_widths
 def test_points_go_to_the_layer():
     case = classics.right_layer(1e-6)
     solution = sbvp.solve(case.problem(), case.span, case.line(), tol=1e-6)
@@ -201,6 +202,7 @@ def _true_error(example, solution):
     return np.max(np.abs(solution.ys - exact).max(0) / np.abs(exact).max(0))
 
 
+@pytest.mark.both_widths
 def test_with_noise_the_same_path_is_refined():
     example = examples.tanh_flow()
     path = example.sample(KEY, 16)
