@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._linear import blocks
-from .._runtime.chunks import even_lanes, lanes_last, most_lanes, padded, paths_first
+from .._runtime.arrays import held_unless
+from .._runtime.chunks import even_lanes, lanes_last, map_chunks, most_lanes, paths_first
 from .._runtime.settings import on_accelerator, with_own_settings
 from .system import Paths, System
 from .tangent import Solved, solve_linearised
@@ -60,24 +61,15 @@ def _tangents(
 ) -> Trajectories:
     system, paths = inputs
     system_dot, paths_dot = dots
-    count = len(ys)
     most = most or most_lanes(ys.shape[1], ys.shape[2], ys.dtype)
-    lanes = even_lanes(count, most if on_accelerator() else min(most, _CPU_LANES))
+    lanes = even_lanes(len(ys), most if on_accelerator() else min(most, _CPU_LANES))
 
     # Recomputed chunk by chunk in the backward pass, which keeps its memory that of a solve.
     @jax.checkpoint
     def one_chunk(chunk: PyTree) -> Trajectories:
         return paths_first(_tangent(system, system_dot, *jax.tree.map(lanes_last, chunk)))
 
-    per_path = (paths, paths_dot, ys, nodes, success)
-    if count == lanes:
-        return one_chunk(per_path)
-
-    def in_chunks(x: Array) -> Array:
-        return padded(x, count + -count % lanes).reshape(-(-count // lanes), lanes, *x.shape[1:])
-
-    ys_dot = jax.lax.map(one_chunk, jax.tree.map(in_chunks, per_path))
-    return ys_dot.reshape(-1, *ys.shape[1:])[:count]
+    return map_chunks(one_chunk, (paths, paths_dot, ys, nodes, success), lanes)
 
 
 def _tangent(
@@ -100,7 +92,7 @@ def _tangent(
         return blocks.where(success, x, jnp.broadcast_to(lent, x.shape))
 
     paths, ys, nodes = blocks.settled(jax.tree.map(borrow, (paths, ys, nodes)))
-    system = jax.tree.map(lambda x: _held_unless(some, x), system)
+    system = jax.tree.map(lambda x: held_unless(some, x), system)
     system_dot = jax.tree.map(lambda x: jnp.where(some, x, 0), system_dot)
     paths_dot = jax.tree.map(lambda x: blocks.where(success, x, 0), paths_dot)
     rhs = _directional(
@@ -109,10 +101,6 @@ def _tangent(
     return blocks.where(
         success, solve_linearised(Solved(system, paths, ys), nodes, success, rhs), 0
     )
-
-
-def _held_unless(flag: Array, x: Array) -> Array:
-    return jnp.where(flag, x, jax.lax.stop_gradient(x)) if eqx.is_inexact_array(x) else x
 
 
 def _directional(fn: Callable[..., PyTree], primals: PyTree, tangents: PyTree) -> PyTree:

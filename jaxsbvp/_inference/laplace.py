@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
+from .._runtime.arrays import held_unless
 from .._runtime.kernel import fused, with_fused_gradient
 from . import reference
 from .record import Record, Stretch
@@ -93,7 +94,7 @@ def differentiable_value(record: Record, stretch: Stretch, warm: Path | None = N
     mode = find_mode(*jax.lax.stop_gradient((record, stretch, warm)))
     found = jnp.isfinite(mode.log_likelihood)
     # In reverse, the NaN of a stretch that failed would be summed into the others' gradient.
-    record, stretch = jax.tree.map(lambda x: _held_unless(found, x), (record, stretch))
+    record, stretch = jax.tree.map(lambda x: held_unless(found, x), (record, stretch))
 
     def step(path: Path) -> Path:
         return gauss_newton(plain, record, stretch, path).step
@@ -132,9 +133,3 @@ def _relax(linear: Callable[[Path], Path], rhs: Path, relaxation: Array) -> Path
 
     start = _Relaxing(-target, jnp.asarray(jnp.inf, target.dtype), jnp.int32(0))
     return unravel(jax.lax.while_loop(unfinished, turn, start).x)
-
-
-def _held_unless(flag: Array, x: Array) -> Array:
-    if not jnp.issubdtype(x.dtype, jnp.inexact):
-        return x
-    return jnp.where(flag, x, jax.lax.stop_gradient(x))

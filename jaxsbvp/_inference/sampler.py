@@ -25,7 +25,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from .._linear import blocks
 from .._linear.staircase import Determinant
 from .._model.brownian import map_keys
-from .._runtime.chunks import even_lanes, lanes_last, paths_first
+from .._runtime.chunks import even_lanes, lanes_last, map_chunks, paths_first
 from .._runtime.kernel import fused
 from .._runtime.lockstep import any_lane
 from .._runtime.settings import on_accelerator, with_own_settings
@@ -309,15 +309,12 @@ def _in_chunks(
         most = 16 * _CHUNK_BYTES // (each * len(record.stretches.ts))
     lanes = even_lanes(paths, max(1, most))
 
-    def chunk(numbers: Array) -> Sample:
+    def chunk(per_path: tuple[Array, PyTree]) -> Sample:
+        numbers, own = per_path
         draws = map_keys(partial(_draw, record, stretch), path_keys(key, numbers))
-        inputs = (draws, jax.tree.map(lambda x: x[numbers], own))
-        return jax.tree.map(paths_first, fn(*jax.tree.map(lanes_last, inputs)))
+        return jax.tree.map(paths_first, fn(*jax.tree.map(lanes_last, (draws, own))))
 
-    numbers = jnp.minimum(jnp.arange(paths + -paths % lanes), paths - 1).reshape(-1, lanes)
-    return jax.tree.map(
-        lambda x: x.reshape(numbers.size, *x.shape[2:])[:paths], jax.lax.map(chunk, numbers)
-    )
+    return map_chunks(chunk, (jnp.arange(paths), own), lanes)
 
 
 def _frame(wrap: Wrap, record: Record, stretch: Stretch, x: Array, steps: Array) -> _Frame:

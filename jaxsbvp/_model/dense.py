@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._runtime.arrays import held_unless
 from .grid import locate
 
 # Where a step is sampled for a table: Chebyshev's points, enough for a method of order 8.
@@ -53,7 +54,7 @@ def evaluate(
         elif isinstance(flow, Table):
             values = jax.tree.map(lambda x: _polynomial(share, x[n]), flow.tables[rate])
         else:
-            held, own = jax.tree.map(lambda x: _held_unless(defined, x), (flow, blanks))
+            held, own = jax.tree.map(lambda x: held_unless(defined, x), (flow, blanks))
             values = held.state(ts[n], t - ts[n], left, own)
             values = jax.tree.map(functools.partial(_pinned, share), values, left, right)
             values = held.rate(t, values, own) if rate else values
@@ -73,12 +74,6 @@ def _pinned(share: Array, y: Array, left: Array, right: Array) -> Array:
     end = jax.lax.stop_gradient(jnp.where(share <= 0, left, right))
     nothing = y - jax.lax.stop_gradient(y)
     return jnp.where((share <= 0) | (share >= 1), end + jnp.nan_to_num(nothing), y)
-
-
-def _held_unless(flag: Array, x: Array) -> Array:
-    return (
-        jnp.where(flag, x, jax.lax.stop_gradient(x)) if jnp.issubdtype(x.dtype, jnp.inexact) else x
-    )
 
 
 def _polynomial(share: Array, samples: Array) -> Array:

@@ -22,7 +22,7 @@ from .._flatten.model import Model
 from .._model.bridge import bisect
 from .._model.brownian import map_keys
 from .._model.levy import Increment
-from .._runtime.chunks import even_lanes, lanes_last, most_lanes, padded, paths_first
+from .._runtime.chunks import even_lanes, lanes_last, map_chunks, most_lanes, padded, paths_first
 from .._runtime.control import namespace, to_numpy
 from .estimate import Estimate, Round, can_split, sizes_of
 from .steps import probe, stepped
@@ -65,25 +65,22 @@ def _trials(system: System, per_path: _Paths, least: Array) -> tuple[Array, Arra
     paths = len(zs)
     repeats = -(-_POOLED // len(zs))
     lanes = even_lanes(paths * repeats, most_lanes(zs.shape[1], zs.shape[2], zs.dtype))
-    count = paths * repeats
 
-    def one_chunk(squares: Array, numbers: Array) -> tuple[Array, Array]:
+    def one_chunk(numbers: Array) -> tuple[Array, Array]:
         keys, paths, zs, nodes, solved = jax.tree.map(lambda x: x[numbers // repeats], per_path)
         streams = jnp.uint32(_TRIAL_STREAM) + (numbers % repeats).astype(np.uint32)
         keys = map_keys(lambda key, i: jr.fold_in(jr.fold_in(key, i), system.steps), keys, streams)
-        solved &= numbers < count
         defects = _defects(system, keys, paths, zs)
         about = Solved(system, jax.tree.map(lanes_last, paths), lanes_last(zs))
         forcing = lanes_last(padded(defects, zs.shape[1], axis=1))
         errors = paths_first(solve_linearised(about, lanes_last(nodes), solved, forcing))
         sizes = sizes_of(zs, jnp.abs(zs).max((1, 2), keepdims=True) / 100, least)
         relative = jnp.nan_to_num(defects / sizes, nan=1, posinf=1, neginf=1)
-        squares += jnp.where(solved[:, None, None], jnp.minimum(relative**2, 1), 0).sum(0)
+        squares = jnp.where(solved[:, None, None], jnp.minimum(relative**2, 1), 0)
         return squares, _WHOLE_ERROR * (jnp.abs(errors) / sizes).max((1, 2))
 
-    numbers = jnp.arange(count + -count % lanes).reshape(-1, lanes)
-    squares, errors = jax.lax.scan(one_chunk, jnp.zeros_like(zs[0, 1:]), numbers)
-    return jnp.sqrt(jnp.mean(errors.ravel()[:count].reshape(paths, repeats) ** 2, axis=1)), squares
+    squares, errors = map_chunks(one_chunk, jnp.arange(paths * repeats), lanes)
+    return jnp.sqrt(jnp.mean(errors.reshape(paths, repeats) ** 2, axis=1)), squares.sum(0)
 
 
 def _defects(system: System, keys: PRNGKeyArray, paths: Paths, zs: Array) -> Array:

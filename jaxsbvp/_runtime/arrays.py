@@ -3,6 +3,7 @@
 import operator
 from typing import SupportsIndex
 
+import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
@@ -43,6 +44,11 @@ def as_float(value: object) -> Array:
     if jnp.issubdtype(array.dtype, jnp.inexact):
         return array
     return array.astype(float) if concrete(array) is None else as_array(np.asarray(array, float))
+
+
+def held_unless(flag: Array, x: Array) -> Array:
+    """`x`, but without a derivative unless the flag is set. That keeps a NaN out of a gradient."""
+    return jnp.where(flag, x, jax.lax.stop_gradient(x)) if eqx.is_inexact_array(x) else x
 
 
 def standard_size(count: int, least: int) -> int:

@@ -1,6 +1,7 @@
 """Chunks of paths: how large they are, and moving data in and out of them."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -43,6 +44,26 @@ def even_lanes(paths: int, most: int) -> int:
         return paths
     lanes = math.ceil(paths / math.ceil(paths / most))
     return min(most, 8 * math.ceil(lanes / 8)) if most >= 16 else lanes
+
+
+def map_chunks(fn: Callable[[PyTree], PyTree], per_path: PyTree, lanes: int) -> PyTree:
+    """Apply `fn` to `lanes` paths at a time, within one program. The path axis is first in both.
+
+    The last chunk is filled with copies of the last path. Only the solver's driver has a loop of
+    its own, since it packs the chunks anew from the paths that still need a try.
+    """
+    count = len(jax.tree.leaves(per_path)[0])
+    if count == lanes:
+        return fn(per_path)
+    chunks = -(-count // lanes)
+
+    def cut(x: Array) -> Array:
+        return padded(x, chunks * lanes, "edge").reshape(chunks, lanes, *x.shape[1:])
+
+    def joined(x: Array) -> Array:
+        return x.reshape(chunks * lanes, *x.shape[2:])[:count]
+
+    return jax.tree.map(joined, jax.lax.map(fn, jax.tree.map(cut, per_path)))
 
 
 def lanes_last(x: EitherArray) -> EitherArray:

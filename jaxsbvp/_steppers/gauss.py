@@ -97,7 +97,10 @@ class _Iterate(NamedTuple):
 
 
 def _root(residual: Callable, matrix: Callable, start: Array, stages: int) -> Array:
-    """The root near zero, or NaN, which the shooting iteration treats as a rejection."""
+    """The root near zero, or NaN, which the shooting iteration treats as a rejection.
+
+    This runs within a step of a sweep, so it cannot be the core's loop, which calls the sweeps.
+    """
     eps = float(jnp.finfo(start.dtype).eps)
 
     def invert(jacobian: Array) -> Array:

@@ -37,7 +37,8 @@ def _one_path(
 
     Returns `guess` where that system is singular or Newton does not solve it. The steps are
     condensed onto the first state, as in the paper: theta is only a start, and the solver
-    falls back on the guess where it is a poor one.
+    falls back on the guess where it is a poor one. That is also why this small, undamped loop is
+    not the core's, which would compile a second solver for a few steps.
     """
     ts = system.ts
     knots = jnp.sort(jnp.concatenate([jnp.array([0, len(ts) - 1]), system.anchors]))
