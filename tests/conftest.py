@@ -1,3 +1,4 @@
+import gc
 import importlib.metadata
 import os
 
@@ -15,6 +16,7 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
     _FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
 os.environ["MPLBACKEND"] = "Agg"
+gc.set_threshold(100_000)  # tracing makes so many objects that collecting them took a twentieth
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -49,10 +49,8 @@ BOUNDARIES = {
 }
 
 
-@pytest.mark.parametrize(
-    "kind",
-    [pytest.param(x, marks=() if x == "Integral" else SLOW) for x in BOUNDARIES],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", BOUNDARIES)
 def test_gradient_for_each_kind_of_boundary(kind):
     def loss(inputs):
         c, k, dW = inputs
@@ -155,7 +153,7 @@ def test_transformations_compose(transform):
 
 
 @pytest.mark.both_widths
-@pytest.mark.parametrize("road", ["solve_batch", "vmap"])
+@pytest.mark.parametrize("road", ["solve_batch", pytest.param("vmap", marks=SLOW)])
 def test_a_failed_path_leaves_the_gradient_alone(road):
     example = examples.troesch(2.0)
 

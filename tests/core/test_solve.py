@@ -53,6 +53,7 @@ def test_the_probabilistic_rule_cuts_where_the_normal_law_says():
     close(solution.ts[solution.nodes], [0, 0.353, 0.706, 1], 2 / 512)
 
 
+@pytest.mark.slow
 @pytest.mark.both_widths
 def test_a_path_does_not_depend_on_its_batch():
     batch = run(UNSTABLE, PATHS, throw=True)

@@ -114,7 +114,9 @@ def _dense_heun(p, ts, dW, indices, matrices, target):
 
 
 # Small blocks, those whose sums a GPU reduces, and those that go to LAPACK.
-@pytest.mark.parametrize("d", [3, pytest.param(9, marks=pytest.mark.both_widths), 12])
+@pytest.mark.parametrize(
+    "d", [3, pytest.param(9, marks=[pytest.mark.both_widths, pytest.mark.slow]), 12]
+)
 @hypothesis.given(
     seed=st.integers(0, 2**32),
     rate=st.floats(0, 8),

@@ -28,6 +28,7 @@ def test_table_2(row):
     close(table.columns["FD, true"], table.columns["adaptive, true"], 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", ROWS)
 def test_table_3(row):
     table = examples.paper_table(3, rows=[row])

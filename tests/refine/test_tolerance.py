@@ -79,7 +79,8 @@ def pulse_rates(t, y, where):
     return 1 + where[2:] @ jnp.array(shapes) / where[1]
 
 
-@pytest.mark.parametrize("noise", [None, pytest.param(0.3, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", [None, 0.3])
 def test_a_pulse_between_the_stages_is_found(noise):
     problem = sbvp.Problem(pulse_rates, noise and (lambda t, y, _: noise), sbvp.Initial(0.0))
     rng, tol = np.random.default_rng(0), 1e-3 if noise else 1e-7

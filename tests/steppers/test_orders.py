@@ -120,6 +120,7 @@ def test_log_ode_reaches_order_1_on_problem_3_where_r3_has_a_half():
     assert abs(order - 0.5) < SIGMAS * stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", [examples.problem1(), examples.problem2(1.5, 0.7)])
 def test_sra1_is_exact_on_problems_1_and_2(example):
     fine = example.sample(KEY, FINE, 8)
