@@ -8,13 +8,13 @@ import os
 
 # With the factor by which it speeds up the workload that it suits best.
 TRICKS = (
-    "fusion",  # 1.9
-    "compiler options",  # 1.4, in the wait
-    "entries",  # 4
-    "sines",  # 3.3
-    "sharing",  # 2
-    "settling",  # 1.8
-    "transposes",  # 1.25, under jit
+    "fusion",  # 2.5
+    "compiler options",  # 1.5, in the wait
+    "entries",  # 4.7
+    "sines",  # 3.8
+    "sharing",  # 2.3
+    "settling",  # 2.3
+    "transposes",  # 1.2, under jit
 )
 
 _SETTING = os.environ.get("JAXSBVP_TUNING", "").strip()
