@@ -50,7 +50,8 @@ def solve_staircase(
     """`joining(stages[j])` gives the rows in `u[j]` and `u[j + 1]`.
 
     Paths that share one matrix need only one lane, with their constant terms as so many `sides`.
-    The stages past the first `used` are padding, in which `u` stays as it is. They cost nothing.
+    The stages past the first `used` are padding, in which `u` stays as it is. They are not
+    eliminated, so `used` does not go with `by_node`.
     """
     n = first.shape[1] - sides
     # The last rows are one more stage, filled up with zeros, so that the loop is compiled once.

@@ -49,8 +49,9 @@ def even_lanes(paths: int, most: int) -> int:
 def map_chunks(fn: Callable[[PyTree], PyTree], per_path: PyTree, lanes: int) -> PyTree:
     """Apply `fn` to `lanes` paths at a time, within one program. The path axis is first in both.
 
-    The last chunk is filled with copies of the last path. Only the solver's driver has a loop of
-    its own, since it packs the chunks anew from the paths that still need a try.
+    The last chunk is filled with copies of the last path. The solver's driver cannot use this,
+    since it packs the chunks anew from the paths that still need a try. Loops in Python, which
+    stream their results, use `in_threads`.
     """
     count = len(jax.tree.leaves(per_path)[0])
     if count == lanes:

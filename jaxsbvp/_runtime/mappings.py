@@ -14,7 +14,7 @@ import jax
 
 # The rest is room for the call that follows: ten times what a first `condition` takes.
 _FULLEST = 3 / 4
-# Counting takes up to 50 ms, which is a hundredth of this.
+# Near the limit a count takes about 0.1 s, which is too long for every call.
 _SECONDS_BETWEEN_COUNTS = 5.0
 
 _last_count = time.monotonic()

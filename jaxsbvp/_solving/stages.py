@@ -68,6 +68,8 @@ def _for_an_accelerator(work: Workload) -> list[Stage]:
 
 def _for_a_cpu(work: Workload) -> list[Stage]:
     """A chunk of paths fills the vector units and the cache, so there is one strip."""
+    # For a lone path, tiles side by side took twice as long. A first stage on tiles saved at most a
+    # quarter of the time, and would compile the solver twice.
     single = Stage(1, work.points, parallel=work.parallel)
     if work.paths == 1 or work.paths < min(_FEW, work.most_lanes):
         return [single]

@@ -52,6 +52,8 @@ def _run(
     plan: Plan | None,
     fixed: Plan | None,
 ) -> Outcome:
+    """The first `count` chunks. Either `plan` is given, as data, or `fixed`, to be compiled in."""
+
     @jax.jit
     def one(chunk: Chunk, own: dict[str, Array]) -> Outcome:
         lanes_plan = fixed if plan is None else plan._replace(**own)
