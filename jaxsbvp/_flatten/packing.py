@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
 from .._jax.types import Structure
+from .._model.stored import unpickled
 from .._runtime.control import namespace
 
 
@@ -22,6 +24,9 @@ class Packing:
     shapes: tuple[tuple[int, ...], ...]
     complex: tuple[bool, ...]
     dtype: DTypeLike
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, structure=unpickled(state["structure"]))
 
     @classmethod
     def of(cls, tree: PyTree, dtype: DTypeLike, leading: int = 0) -> "Packing":

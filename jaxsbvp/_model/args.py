@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Inexact, PyTree, Shaped
 from .._jax.types import Structure
 from .._runtime.arrays import as_array, as_float, concrete
 from .._runtime.control import namespace
+from .stored import unpickled
 
 Blank = TypeVar("Blank")  # a value for one of the marked leaves, or its shape, or its number
 
@@ -174,6 +175,9 @@ class Args(eqx.Module):
         self.others = tuple(None if eqx.is_array(x) or _is_blank(x) else x for x in leaves)
         blanks = filter(_is_blank, leaves)
         self.own = tuple(i for i, x in enumerate(blanks) if not isinstance(x, Unknown))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, structure=unpickled(state["structure"]))
 
     def interleave(self, unknowns: list[Blank], own: list[Blank]) -> list[Blank]:
         """Return the values of all the blanks, in order."""

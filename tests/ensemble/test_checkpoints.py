@@ -251,3 +251,17 @@ def test_what_the_third_release_pickled_still_loads_whole():
     newton, segmentation, *_ = stored["options"]
     solutions = sbvp.solve_batch(PROBLEM, paths, 0.0, newton=newton, segmentation=segmentation)
     close(solutions.ys, stored["batch"].ys, 1e-12)
+
+
+def test_what_the_fourth_release_pickled_gives_back_its_args():
+    written = pickle.loads((DATA / "pickles_v4.pkl").read_bytes())
+    places = np.linspace(0, 1, 7)
+    for stored in (written, pickle.loads(pickle.dumps(written))):
+        for solution in (stored["solution"], stored["chance"].likeliest[0]):
+            close(solution.args["f"](places), stored["drawn_values"], 1e-13)
+        close(stored["drawn"](places), stored["drawn_values"], 1e-13)
+        close(stored["posterior"].solutions.args["f"](places), stored["posterior_values"], 1e-13)
+        for solution in (stored["module"], stored["branch"][3]):
+            close(solution.args[0].weight, stored["weight"], 0)
+        for name in ("chance", "ensemble", "estimate", "posterior", "branch"):
+            assert repr(stored[name]) == repr(written[name])
