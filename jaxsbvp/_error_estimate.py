@@ -53,7 +53,7 @@ def error_estimate(
         The largest norm over time, for each path.
     """
     path = as_path(problem, path, args, batch=True)
-    method = Method.of(stepper, segmentation, newton)
+    method = Method.of(stepper, segmentation, newton, check=False)
     keep = _every_other(grid_of(path), problem.boundary.points())
     fine = solve_given(problem, path, guess, args, method)
     coarse = solve_given(problem, restrict(path, keep), fine, args, method)

@@ -32,6 +32,7 @@ def solve(
     segmentation: AbstractSegmentation | None = None,
     newton: Newton | None = None,
     throw: bool = True,
+    check: bool = True,
     tol: ArrayLike | None = None,
     key: PRNGKeyArray | None = None,
     max_points: int | None = None,
@@ -56,6 +57,8 @@ def solve(
         segmentation: Where to cut. The default is `GrowthBound()`.
         newton: When to stop. The default is `Newton()`.
         throw: Whether a failure raises. If not, it is reported in `result`.
+        check: Whether a solution that is grossly off, since the grid is too coarse for it, is a
+            failure. `False` leaves that test out, for a study of convergence.
         tol: Refine the grid until the error of each component, against that component's largest
             size, is within this. Without it, the grid is used as it is given.
         key: With `tol` and noise, the random key that draws the Brownian bridges.
@@ -69,7 +72,7 @@ def solve(
         RuntimeError: If the solve fails and `throw` is set.
     """
     path = as_one_path("solve", problem, path, args, tol, max_points)
-    method = Method.of(stepper, segmentation, newton)
+    method = Method.of(stepper, segmentation, newton, check)
     solver = _solver(tol, key, max_points)
 
     def from_(guess: GuessLike) -> Solution:
@@ -92,6 +95,7 @@ def solve_batch(
     segmentation: AbstractSegmentation | None = None,
     newton: Newton | None = None,
     throw: bool = False,
+    check: bool = True,
     chunk_size: int | None = None,
     devices: Devices = None,
     tol: ArrayLike | None = None,
@@ -121,7 +125,7 @@ def solve_batch(
             "Draw a batch with BrownianPath.sample(jax.random.split(key, paths), ts, m), or use "
             "`solve` for one path."
         )
-    method = Method.of(stepper, segmentation, newton)
+    method = Method.of(stepper, segmentation, newton, check)
     solver = _solver(tol, key, max_points)
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size)
     mesh = mesh_under(paths.dW) if devices is None else mesh_over(devices)
@@ -135,4 +139,4 @@ def _solver(
 ) -> Callable[..., Solution]:
     if tol is not None:
         return functools.partial(solve_to_tolerance, tol=tol, key=key, max_points=max_points)
-    return functools.partial(solve_given, check_grid=True)
+    return solve_given

@@ -1,6 +1,5 @@
 """A family of hard problems that share one compilation, and a solve that leaves out one try."""
 
-import warnings
 from typing import NamedTuple
 from unittest import mock
 
@@ -73,8 +72,7 @@ def solve_for(guess, args, max_steps=800):
     path = sbvp.BrownianPath(TS, increments())
     newton = sbvp.Newton(max_steps=max_steps)
     # These are about the discrete equations, on a grid that may be too coarse for the real ones.
-    with warnings.catch_warnings(action="ignore", category=sbvp.SolverWarning):
-        return sbvp.solve(FAMILY, path, guess, args, throw=False, newton=newton)
+    return sbvp.solve(FAMILY, path, guess, args, throw=False, check=False, newton=newton)
 
 
 def solve(case, without=None, max_steps=800):

@@ -24,6 +24,7 @@ from .._shooting.strategies import FROM_THE_NODES, PATIENT, in_order
 from .._shooting.system import Paths, Solver
 from .._solving.given import given_paths
 from .._solving.method import Method, Setup, on_grid
+from .._solving.more_stages import as_solved
 from .._solving.paths import Flat, solve_flat, to_solution
 from .point import Cut, Point, States, at_value
 from .step import linearised, with_cut
@@ -160,7 +161,7 @@ class Corrector:
     def _set_up(self, grid: Grid, guess: Array, cut: Cut | None = None) -> Setup:
         model = dataclasses.replace(self._posed.model, plane=cut and cut.plane)
         posed = self._posed._replace(model=model, guess=guess)
-        return on_grid(posed, grid.ts, grid.steps, self._method, False, wary=self._job is None)
+        return on_grid(posed, grid.ts, grid.steps, self._method, False)
 
     def _direct_set_up(self, cut: Cut, grid: Grid, guess: EitherArray) -> Setup:
         """Return the set-up for a solve from a prediction. It is checked once for each size."""
@@ -194,7 +195,9 @@ class Corrector:
         if flat.code[0] != SUCCESSFUL:
             return int(flat.code[0])
         flat = flat._replace(closest=None, sensitivity=None)
-        tangent, response, log, sign, slopes, sizes = linearised(set_up(grid, flat.zs), grid)
+        tangent, response, log, sign, slopes, sizes = linearised(
+            as_solved(set_up(grid, flat.zs), flat), grid
+        )
         turns = _turns(slopes) if self._may_regrid else np.zeros(0)
         return Point(grid, flat, tangent, log, sign, response, turns, sizes)
 

@@ -123,9 +123,17 @@ def _on_grid(nodes: Nodes, slots: Slots, points: int) -> Bool[Array, "lanes poin
 
 
 def _closer(old: Closest, tried: Tried, slots: Slots, rows: EitherArray) -> Closest:
-    verdict = tried.verdict
-    better = tried.entry.is_real & (verdict.residual < old.residual)
-    ys = tried.ys[: old.ys.shape[1]]
-    new = Closest(ys, verdict.residual, verdict.misses, slots.points[tried.gap_slot])
+    xp = namespace(old, tried)
+    verdict = tried.outcome.verdict
+    misses = verdict.misses
+    points = slots.points[tried.gap_slot]
+    if (accuracy := tried.outcome.accuracy) is not None:
+        is_coarse = tried.entry.is_coarse[None]
+        misses = xp.stack([xp.where(is_coarse, accuracy.shares, misses[0]), misses[1]])
+        points = xp.where(is_coarse, accuracy.points, points)
+    # No iterate is closer than a solution of the discrete equations, but a later one.
+    residual = xp.where(verdict.met & verdict.regular, 0, verdict.residual)
+    better = tried.entry.is_real & (residual <= old.residual)
+    new = Closest(tried.ys[: old.ys.shape[1]], residual, misses, points)
     pairs = zip(old, new, strict=True)
     return Closest(*(store_rows(x, rows, better, paths_first(y)) for x, y in pairs))

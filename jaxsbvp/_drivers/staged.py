@@ -21,7 +21,7 @@ from .._jax.types import EitherArray
 from .._linear.blocks import is_small
 from .._runtime.chunks import padded
 from .._runtime.control import when
-from .._runtime.driver import Turn
+from .._runtime.driver import RARELY_RUN, Turn
 from .._shooting.attempt import Shared
 from .._shooting.progress import unpack
 from .._shooting.strategies import Strategy, as_table
@@ -79,8 +79,7 @@ def shoot_staged(
     table = as_table(strategies, batch.guess.dtype)
     results = blank_results(batch)
     for stage in stages:
-        # The scope names what a batch of easy paths never runs, for profilers and the launch count.
-        with contextlib.nullcontext() if stage is stages[0] else jax.named_scope("retry"):
+        with contextlib.nullcontext() if stage is stages[0] else jax.named_scope(RARELY_RUN):
             results = _run_stage(shared, table, stage, batch, results)
     return results
 

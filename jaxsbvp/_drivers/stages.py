@@ -72,6 +72,7 @@ class Workload(NamedTuple):
     staged: bool  # whether all of it is compiled as one program
     is_long_run: bool  # whether many more paths are sure to follow
     solver: Solver
+    has_retries: bool
 
     @property
     def first_slots(self) -> int:
@@ -92,7 +93,8 @@ def plan_stages(work: Workload) -> tuple[Stage, ...]:
     """Return the stages of a solve, in order."""
     if work.solver is not Solver.DENSE:
         return (_without_a_matrix(work),)
-    return _for_an_accelerator(work) if on_accelerator() else _for_a_cpu(work)
+    stages = _for_an_accelerator(work) if on_accelerator() else _for_a_cpu(work)
+    return stages if work.has_retries else (dataclasses.replace(stages[0], first_only=True),)
 
 
 def tangent_lanes(most: int) -> int:

@@ -25,7 +25,7 @@ from .._solving.draw import require_enough
 from .._solving.method import Method, set_up
 from .._steppers.base import AbstractStepper
 from .estimate import Estimate, LevelSummary
-from .job import Job, after_a_pilot, capture_observable, require_concrete
+from .job import Job, capture_observable, require_concrete
 from .ladder import BIAS, Ladder
 from .level import Level, level_key
 
@@ -72,7 +72,7 @@ def expectation(
     for name, value in (("tol", tol), ("budget", budget)):
         if not (np.ndim(value) == 0 and value > 0):
             raise ValueError(f"`{name}` must be a number above 0, but got {value!r}.")
-    method = Method.of(stepper, segmentation, newton)
+    method = Method.of(stepper, segmentation, newton, check=False)  # the levels measure the error
     mesh = mesh_over(devices)
     require_concrete("expectation", problem, key, ts, guess, args)
 
@@ -84,7 +84,7 @@ def expectation(
         setup = dataclasses.replace(setup, is_long_run=True)
         require_enough(setup, 1)
         require_concrete("expectation", setup)  # for what the callbacks close over
-        return after_a_pilot(Job(setup, key, grid, capture_observable(setup, observe)))
+        return Job(setup, key, grid, capture_observable(setup, observe))
 
     if (shapes := job(0).observe.shapes) != job(1).observe.shapes:
         raise ValueError(

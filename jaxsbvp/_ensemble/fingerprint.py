@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._flatten.model import BuiltIn
+from .._jax.capture import Captured
 from .._model.brownian import BrownianPath
 from .._model.levy import Increment
 from .._solving.draw import draw_paths
@@ -62,6 +62,7 @@ def _probe(job: Job) -> dict[str, Array]:
     guess = job.setup.guess[0]
     # Version 1 probed steps with their stages at the grid points, and not just inside.
     model = dataclasses.replace(setup.model, span=None)
+    is_later = isinstance(system.advance, Captured) or jax.tree.leaves(system.advance)
     ts = system.ts
     m = model.layout.noise_dim
     own = draw_paths(setup, job.key, job.ts, jnp.zeros(1, np.uint32)).own
@@ -89,7 +90,7 @@ def _probe(job: Job) -> dict[str, Array]:
         levy = setup.levy
         increment = Increment(w, w / 3 if levy else None, area - area.T if levy == "full" else None)
         fields = [model.drift(t, z, first), model.noise(t, z, w, first)]
-        stepped = model if isinstance(system.advance, BuiltIn) else setup.model
+        stepped = setup.model if is_later else model
         return jnp.stack(fields), system.advance(stepped, ts[n], h, z, increment, first)
 
     steps = np.linspace(0, len(ts) - 2, _PROBES // 4).astype(int)

@@ -21,11 +21,8 @@ from .._runtime.control import is_concrete
 from .._runtime.devices import is_default, on_devices, replicate, working_on
 from .._runtime.threads import cores, in_threads
 from .._solving.draw import draw_paths
-from .._solving.grid_check import warn_of_a_coarse_grid
 from .._solving.method import Setup
-from .._solving.more_stages import with_enough_stages
 from .._solving.paths import Flat, like_solution, solve_flat, to_solution
-from .._solving.rounding_check import warn_of_lost_variation
 from .tally import Piece, Sums, moments_of
 
 
@@ -62,15 +59,6 @@ def capture_observable(setup: Setup, observe: Callable[[Solution], PyTree] | Non
         return capture(values, like_solution(setup))
 
 
-def after_a_pilot(job: Job) -> Job:
-    """Return the job with as many of Chebyshev's stages as its first path turns out to need."""
-    if not job.setup.estimates_rate:
-        return job
-    paths = draw_paths(job.setup, job.key, job.ts, np.zeros(1, np.uint32))
-    solve = functools.partial(solve_flat, paths=paths)
-    return job._replace(setup=with_enough_stages(job.setup, paths.own, solve)[0])
-
-
 def observed(setup: Setup, observe: Captured, own: list[Array], flat: Flat) -> PyTree:
     return map_paths(observe, to_solution(setup, own, flat, False))
 
@@ -90,9 +78,6 @@ _summed_up = large_program(_sum_up)
 def _run(keep: bool, job: Job, numbers: Array, wanted: Array) -> Sums:
     paths = draw_paths(job.setup, job.key, job.ts, numbers)
     flat = solve_flat(job.setup, paths, wanted=wanted, parallel=False)
-    if not is_traced(numbers) and numbers[0] == 0:  # once in a run
-        warn_of_a_coarse_grid(job.setup, paths, flat, None)
-        warn_of_lost_variation(job.setup, paths, flat)
     return _summed_up(job, paths.own, flat, keep)
 
 

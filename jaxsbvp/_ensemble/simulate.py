@@ -34,7 +34,7 @@ from .._steppers.base import AbstractStepper
 from . import store
 from .checkpoint import Checkpoint
 from .ensemble import Ensemble, to_ensemble
-from .job import Job, after_a_pilot, capture_observable, require_concrete, stream
+from .job import Job, capture_observable, require_concrete, stream
 from .sketch import Sketch
 from .tally import Piece, Tally
 
@@ -91,7 +91,6 @@ def simulate(
     setup = dataclasses.replace(setup, is_long_run=num_paths > 2 * MUCH_USED)
     job = Job(setup, key, ts, capture_observable(setup, observe))
     require_concrete("simulate", job)
-    job = after_a_pilot(job)
     mesh = mesh_over(devices)
     size = paths_per_call(setup, chunk_size, num_paths, mesh)
     require_room(setup, size, "Lower `chunk_size`, or leave it out: the paths are streamed.")

@@ -184,13 +184,15 @@ class Model:
         **off: bool,
     ) -> State:
         """Take one step, perhaps with `drift=False` or `noise=False`."""
-
-        calculus = self.calculus if stepper._takes_any_calculus else stepper.calculus
+        forcing = None
+        if stepper._takes_milstein_term and self.calculus != "ito" and self.multiplicative:
+            forcing = self._milstein_rate(t, h, y, increment.dW, own)
 
         def drift(time: Array, z: State) -> State:
             if not off.get("drift", True):
                 return jnp.zeros_like(z)
-            return self.drift(self.within(time, t, h), z, own, calculus)
+            rate = self.drift(self.within(time, t, h), z, own, stepper.calculus)
+            return rate if forcing is None else rate + forcing
 
         def noise(time: Array, z: State, w: Array) -> State:
             if not off.get("noise", True):
@@ -198,6 +200,19 @@ class Model:
             return self.noise(self.within(time, t, h), z, w, own)
 
         return stepper.step(drift, noise, t, h, y, increment)
+
+    def _milstein_rate(self, t: Array, h: Array, y: State, dW: Array, own: Own) -> State:
+        """Return Milstein's term over the step's length. Its mean is zero.
+
+        A stiff stepper damps a fast mode's noise as a random kick. The Stratonovich product also
+        has a steady part, which that would get wrong, so the stepper is given the Ito drift. This
+        term then restores strong order 1, and as a part of the drift it is damped as one.
+        """
+        t = t + h / 2
+        euler = self.noise(t, y, dW, own)
+        change = self.noise(t, y + euler / 2, dW, own) - euler
+        steady = self.drift(t, y, own, "ito") - self.drift(t, y, own)
+        return change / jnp.where(h > 0, h, 1) - steady
 
     def within(self, time: Array, t: Array, h: Array) -> Array:
         """Move a stage's time off the ends of its step, by a few units of rounding.
@@ -246,21 +261,10 @@ class Model:
         return flat
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class BuiltIn:
-    """One of our own steppers, which holds no array and reads no global."""
-
-    stepper: AbstractStepper
-
-    def __call__(self, model: Model, *inputs: PyTree) -> State:
-        return model.step(self.stepper, *inputs)
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Fitted:
-    """One of our own steppers that has been fitted to the problem, and so holds arrays."""
+class Stepping:
+    """A stepper, as the function of a model that a `System` calls."""
 
     stepper: AbstractStepper
 

@@ -150,11 +150,7 @@ def _whole_guess(
     if not isinstance(model, Folded):
         return _flat_guess(start, model.layout, len(ts), model.bounds)
     flat = _flat_guess(start, model.original.layout, len(ts), model.original.bounds)
-    own = [
-        x.values[0] if isinstance(x, PerPath) else jnp.broadcast_to(x.mean, x.shape)
-        for x in sources
-    ]
-    own = [x.astype(like_own(s, flat.dtype).dtype) for x, s in zip(own, sources, strict=True)]
+    own = typical_own(sources, flat.dtype)
     condition_points = find_condition_points(model, times, ts, len(ts) - 1)[0]
     return with_null_vector(model, to_numpy(ts).astype(flat.dtype), condition_points, own, flat)
 
@@ -163,6 +159,15 @@ def like_own(source: PerPath | Normal, dtype: DTypeLike) -> jax.ShapeDtypeStruct
     if isinstance(source, Normal):
         return jax.ShapeDtypeStruct(source.shape, jnp.result_type(dtype, source.mean))
     return jax.ShapeDtypeStruct(source.values.shape[1:], source.values.dtype)
+
+
+def typical_own(sources: list[PerPath | Normal], dtype: DTypeLike) -> list[Array]:
+    """Return one path's own parameters: the first of each list, and the mean of each law."""
+    own = [
+        x.values[0] if isinstance(x, PerPath) else jnp.broadcast_to(x.mean, x.shape)
+        for x in sources
+    ]
+    return [x.astype(like_own(s, dtype).dtype) for x, s in zip(own, sources, strict=True)]
 
 
 def _flat_guess(start: RawGuess, layout: Layout, points: int, bounds: Array | None) -> Array:

@@ -7,6 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+_ADVISED_ERROR = 0.005  # of the range. It leaves room for an order that is not yet reached.
+_UNMEASURABLE = 1e30  # times the range, which is as good as infinite in float32
+
 
 class RESULTS(eqx.Enumeration):
     """The outcome for a path. `RESULTS[solution.result]` is its message."""
@@ -36,7 +39,9 @@ class RESULTS(eqx.Enumeration):
     invalid_input = (
         "Invalid input. Check that the grid is finite and increasing and the same for all "
         "paths, that the increments and the guess hold no NaN or infinity, and that every "
-        "condition's time is a grid point: see grid(t0, t1, steps, through=...)."
+        "condition's time is a grid point: see grid(t0, t1, steps, through=...). With `bounds`, "
+        "the noise must vanish at any bound that the state reaches, since a bound neither "
+        "reflects nor absorbs."
     )
     tolerance_not_met = (
         "The error could not be brought within `tol`: the grid reached `max_points`, or rounding "
@@ -59,6 +64,15 @@ class RESULTS(eqx.Enumeration):
         "The drift decays faster along the solution than Chebyshev's stages allow for. Pass a "
         "larger Chebyshev(rate=...), take more steps, or give a guess at which it is as stiff."
     )
+    grid_too_coarse = (
+        "The grid is too coarse: the discrete equations are solved, but their steps do not follow "
+        "the real ones, and the answer would be off by a tenth of its range or more. Take more "
+        "steps, or pass `tol`. For a stiff drift, use stepper=Exponential() or Chebyshev(), or "
+        "without noise Gauss(2). For a wave, use Dopri5(). If more steps do not help, there may be "
+        "no solution, as past a blow-up or at a resonance, or the steps are lost in the rounding "
+        "of the state: subtract its offset, or use float64. To study coarse grids, pass "
+        "check=False."
+    )
 
 
 # The core and the checkpoint format use these positions as codes: append, never reorder.
@@ -72,9 +86,10 @@ NAMES = (
     "stalled",
     "unstable",
     "too_stiff",
+    "grid_too_coarse",
 )
 SUCCESSFUL, SINGULAR, NOT_CONVERGED, NONFINITE, INVALID_INPUT, TOLERANCE_NOT_MET = range(6)
-STALLED, UNSTABLE, TOO_STIFF = range(6, len(NAMES))
+STALLED, UNSTABLE, TOO_STIFF, GRID_TOO_COARSE = range(6, len(NAMES))
 
 
 def to_result(code: Int[Array, "..."]) -> RESULTS:
@@ -104,10 +119,11 @@ class Trouble(eqx.Module):
     has_bounds: bool = eqx.field(static=True)
     unknowns: int = eqx.field(static=True, default=0)  # components, which follow the state's
     hidden: int = eqx.field(static=True, default=0)  # the last components, of a fold
+    order: int = eqx.field(static=True, default=1)  # at which the error falls with the step
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # That of an earlier release lacks the last two fields.
-        vars(self).update({"unknowns": 0, "hidden": 0} | state)
+        # That of an earlier release lacks the last fields.
+        vars(self).update({"unknowns": 0, "hidden": 0, "order": 1} | state)
 
     @property
     def is_at_rest(self) -> bool:
@@ -126,7 +142,9 @@ def explain(code: int, trouble: Trouble | None, error: Array | None = None) -> s
     misses = np.asarray(trouble.misses)
     notes = [message(code)]
     has_iterate = not np.isnan(misses).all()
-    if trouble.unknowns and not trouble.hidden and has_iterate and trouble.is_at_rest:
+    if code == GRID_TOO_COARSE:
+        notes.append(_how_coarse(trouble))
+    elif trouble.unknowns and not trouble.hidden and has_iterate and trouble.is_at_rest:
         notes = [
             "The states have collapsed to an equilibrium, or to zero, which fits any value of an "
             "Unknown and so does not determine it. For a cycle, start from a rough loop about the "
@@ -155,6 +173,22 @@ def explain(code: int, trouble: Trouble | None, error: Array | None = None) -> s
             "derivative for Newton to follow: smooth it, as by tanh, or solve for its time."
         )
     return " ".join([*notes, "`solution.last` holds the closest iterate."])
+
+
+def _how_coarse(trouble: Trouble) -> str:
+    """Say where the error is largest, and how many steps would make it small."""
+    shares = np.asarray(trouble.misses[0], float)
+    i = int(shares.argmax())
+    name = f"component {i}" if i < trouble.states else "an Unknown"
+    where = f"Furthest off is {name} near t = {float(trouble.times[i]):.6g}"
+    if not shares[i] < _UNMEASURABLE:
+        return f"{where}, where half steps overflow."
+    steps = len(jax.tree.leaves(trouble.last)[0]) - 1
+    doublings = np.ceil(np.log2(shares[i] / _ADVISED_ERROR) / trouble.order)
+    return (
+        f"{where}, by {shares[i]:.2g} of its range. With this stepper, about "
+        f"{steps * 2 ** int(doublings):,} steps should do."
+    )
 
 
 def count_failures(codes: Int[np.ndarray, " paths"]) -> str:

@@ -29,7 +29,6 @@ from .._runtime.control import to_numpy
 from .._runtime.threads import in_threads
 from .._shooting.system import Paths, Solver
 from .._solving.draw import own_values, path_keys
-from .._solving.grid_check import warn_of_a_coarse_grid
 from .._solving.paths import Flat, require_room, solve_flat, to_solution
 
 _MOST_PATHS_A_CALL = 264  # a CPU's chunk, and about what is drawn between two looks at the weights
@@ -82,7 +81,7 @@ class Event:
         self._above = above
         hurried = np.minimum(np.asarray(setup.max_steps), np.int32(_MOST_STEPS_OF_A_SEARCH))
         self._in_a_hurry = job._replace(
-            setup=dataclasses.replace(setup, max_steps=jax.device_put(hurried))
+            setup=dataclasses.replace(setup, max_steps=jax.device_put(hurried), check=None)
         )
         self._mesh = mesh
         self._on_solves = on_solves
@@ -127,7 +126,7 @@ class Event:
         return found
 
     def solutions(self, points: Points) -> list[Solution]:
-        """Return the solution at each point, and warn if the grid is too coarse for them."""
+        """Return the solution at each point."""
         setup = self.job.setup
         found = []
         for start in range(0, len(points.z), self.size):
@@ -135,8 +134,6 @@ class Event:
             z, rows, numbers, wanted = _filled(some, self.size, self.dtype)
             paths = _paths(self.job, z, rows, numbers)
             flat = to_numpy(solve_flat(setup, paths, wanted=wanted))
-            if start == 0:
-                warn_of_a_coarse_grid(setup, paths, flat, None)
             for k in range(len(some.z)):
                 own, one = jax.tree.map(lambda x, k=k: x[k : k + 1], (to_numpy(paths.own), flat))
                 found.append(to_solution(setup, own, one._replace(closest=None), True))

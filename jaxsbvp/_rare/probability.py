@@ -9,7 +9,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from .._ensemble.job import Job, after_a_pilot, capture_observable, require_concrete
+from .._ensemble.job import Job, capture_observable, require_concrete
 from .._jax.settings import with_own_settings
 from .._model.brownian import as_key
 from .._model.grid import as_grid
@@ -90,7 +90,7 @@ def probability(
     random = np.random.default_rng(np.asarray(jr.key_data(key)).ravel().tolist())
 
     with progress_bar(progress, None, "solve") as bar:
-        event = Event(after_a_pilot(job), thresholds, mesh_over(devices), bar.update)
+        event = Event(job, thresholds, mesh_over(devices), bar.update)
         if event.dimension == 0 and event.rows == 1:
             raise ValueError(
                 "Nothing in this problem is random. Give it a `diffusion`, or put a Normal or a "

@@ -20,10 +20,10 @@ from .._model.brownian import BrownianPath, as_key, grid_of, unchecked_path
 from .._model.grid import require_within
 from .._model.levy import REFINEMENT_STREAM, Increment
 from .._model.problem import Problem
-from .._model.results import SUCCESSFUL, TOLERANCE_NOT_MET
+from .._model.results import GRID_TOO_COARSE, SINGULAR, SUCCESSFUL, TOLERANCE_NOT_MET
 from .._model.solution import GuessLike, Solution
 from .._runtime.arrays import as_float, concrete, whole_number
-from .._runtime.control import namespace
+from .._runtime.control import namespace, to_numpy
 from .._runtime.devices import Placement, is_default
 from .._runtime.memory import require_blocks
 from .._shooting.system import Paths
@@ -39,7 +39,6 @@ from .._solving.paths import (
     stop_gradient,
     to_solution,
 )
-from .._solving.rounding_check import warn_of_lost_variation
 from .._steppers.gauss import Gauss
 from .alone import with_members_alone
 from .grid import Grid, through
@@ -82,6 +81,7 @@ def solve_to_tolerance(
     ts = grid_of(path)
     posed = pose(problem, guess, args, ts, path.dW.dtype)
     initial_value = isinstance(problem.boundary, Initial)
+    is_checked = method.check
     request = Accuracy(tol, key, max_points)
     posed, method, given, job, grid = prepare(posed, path, guess, method, initial_value, request)
     job = job._replace(solve=functools.partial(solve_flat, chunk_size=chunk_size, mesh=mesh))
@@ -99,8 +99,11 @@ def solve_to_tolerance(
     setup = _set_up(posed, method, initial_value, grid, flat.zs)
     paths = Paths(grid.increments, given.own)
     single = path.dW.ndim == 2
-    if not staged and is_default(mesh):
-        warn_of_lost_variation(setup, paths, flat)
+    if is_checked and flat.zs.dtype == np.float32:
+        # Halving cannot show a variation that every grid loses in rounding.
+        judged = _set_up(posed, method._replace(check=True), initial_value, grid, flat.zs)
+        codes = to_numpy(job.solve(*stop_gradient((judged, paths))).code)
+        flat = flat.failed_as(SINGULAR, codes == GRID_TOO_COARSE)
     flat = attach_derivative(setup, paths, flat, chunk_size, not staged and is_default(mesh))
     solution = to_solution(setup, given.own, flat, single)
     increments = jax.device_put(jax.tree.map(lambda x: x[0] if single else x, grid.increments))
@@ -168,7 +171,8 @@ def prepare(
 
 def _set_up(posed: Posed, method: Method, initial_value: bool, grid: Grid, guess: Array) -> Setup:
     posed = posed._replace(guess=guess)
-    return on_grid(posed, grid.ts, grid.steps, method, initial_value, wary=False)
+    setup = on_grid(posed, grid.ts, grid.steps, method, initial_value)
+    return dataclasses.replace(setup, estimates_rate=False)  # a finer grid is the remedy here
 
 
 def _checked(tol: ArrayLike | None, dtype: DTypeLike) -> EitherArray:
@@ -193,7 +197,7 @@ def _with_defaults(method: Method, posed: Posed, path: BrownianPath, tol: Array)
         tol = stop_gradient(tol)
         rtol = namespace(tol).clip(tol, 1e3 * np.finfo(tol.dtype).eps, rtol)
         newton = eqx.tree_at(lambda n: n.rtol, newton, rtol, is_leaf=lambda x: x is None)
-    return method._replace(stepper=stepper, newton=newton)
+    return method._replace(stepper=stepper, newton=newton, check=False)
 
 
 def _most_steps(
@@ -239,12 +243,8 @@ def outcome(end: RefinementState, tol: Array) -> Flat:
         closest = type(closest)(
             *(xp.where(short[0], a, b) for a, b in zip(new, closest, strict=True))
         )
-    return flat._replace(
-        zs=xp.where(short[:, None, None], np.nan, flat.zs),
-        code=xp.where(short, TOLERANCE_NOT_MET, flat.code),
-        stats=flat.stats | {"num_steps": end.newton_steps, "error": errors},
-        closest=closest,
-    )
+    stats = flat.stats | {"num_steps": end.newton_steps, "error": errors}
+    return flat._replace(stats=stats, closest=closest).failed_as(TOLERANCE_NOT_MET, short)
 
 
 def trimmed(flat: Flat, grid: Grid) -> tuple[Flat, Grid]:

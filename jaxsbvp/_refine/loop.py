@@ -78,7 +78,7 @@ def refine(job: Refinement, grid: Grid) -> RefinementState:
         setup = job.set_up(grid, _start(job, old, grid, parents))
         patience = xp.minimum(xp.asarray(_PATIENCE)[old.failures], setup.max_steps)
         setup = eqx.tree_at(lambda s: s.max_steps, setup, patience)
-        flat = to_numpy(job.solve(setup, Paths(grid.increments, job.own)))
+        flat = to_numpy(job.solve(setup, Paths(grid.increments, job.own)))._replace(reach=None)
         return _judge(job, old, Round(setup, grid, job.own, flat, flat.code == SUCCESSFUL))
 
     xp = namespace(grid)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._flatten.model import BuiltIn, Model
+from .._flatten.model import Model, Stepping
 from .._jax.code import kernel
 from .._model.results import NOT_CONVERGED, SUCCESSFUL
 from .._runtime.control import to_numpy
@@ -52,7 +52,7 @@ def _own_rates(job: Refinement, first: Grid) -> Float[np.ndarray, " d"]:
     ts = setup.system.ts
     points = setup.system.condition_points
     # A user's stepper has been traced for the model as it is.
-    if not isinstance(setup.system.advance, BuiltIn):
+    if not isinstance(setup.system.advance, Stepping):
         return np.zeros(setup.guess.shape[2])
     own = [x[0] for x in to_numpy(job.own)]
     rates = _rates_at_the_conditions(setup.model, ts[points], setup.guess[0, points], own)

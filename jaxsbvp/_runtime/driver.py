@@ -9,6 +9,8 @@ Result = TypeVar("Result")
 State = TypeVar("State")
 # From a state and a note to the next ones, and the lanes that ask for another turn.
 Turn = Callable[[State, Any], tuple[State, Any, Bool[Array, " lanes"]]]
+# The scope of what a batch of easy paths never runs, for profilers and the count of launches.
+RARELY_RUN = "retry"
 
 
 class Driver(Protocol):

@@ -4,31 +4,39 @@ This is the order in which the kernels are called. How they are called is up to 
 """
 
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._jax.capture import Captured
+from .._jax.code import bookkeeping
+from .._jax.fusion import fused
 from .._jax.types import EitherArray
 from .._linear.blocks import Flags, Lanes, Vector, Vectors
 from .._linear.mesh import Mesh, Slots
 from .._runtime.driver import Driver
+from .accuracy import Errors, is_zero, judge
 from .chord import Chord, chord_step, first_chord
 from .correction import Correction, Expected, correct, factorise
+from .defects import Check, Range, measure
 from .newton import Limits, NewtonState, accept, propose
 from .progress import Entry, Outcome, Packed, enter
-from .resonance import excite, least_response
 from .segmentation import GrowthBound
-from .start import Kept, Nodes, begin, place_by_rule, start, tile_mesh, with_tiles
+from .start import Kept, Nodes, TryStart, begin, place_by_rule, start, tile_mesh, with_tiles
 from .strategies import from_row
 from .survey import survey
 from .sweep import Equations, Linearisation, Trajectory, integrate, linearise
 from .system import Paths, System
+from .tangent import Solved, filled_in
 from .theta import theta
 from .tolerance import Tolerance
-from .verdict import Disturbance, Response, Verdict, decide, disturb
+from .verdict import Disturbance, Verdict, decide, disturb, power_steps
+
+_NO = np.zeros(1, bool)  # for a loop of two turns, which a staged program holds only once
+_ESTIMATE_OFF = 10  # the factor by which the estimates of the condition may fall short
 
 
 class Shared(NamedTuple):
@@ -40,6 +48,7 @@ class Shared(NamedTuple):
     max_steps: Array
     box: Float[Array, "2 d"] | None  # see `Limits`
     tile: Int[Array, ""]  # in steps
+    check: Check | None  # `None` leaves the grid unjudged
     uses_theta: bool | None  # `None` if no strategy does, which saves compiling it
 
 
@@ -59,7 +68,7 @@ class Tried(NamedTuple):
     ys: Float[Array, "points d lanes"]
     nodes: Nodes
     gap_slot: Int[Array, "d lanes"]
-    verdict: Verdict
+    outcome: Outcome
     entry: Entry
 
 
@@ -110,17 +119,60 @@ def attempt(driver: Driver, shared: Shared, slots: Slots, chunk: Chunk, row: Arr
     final, out = driver.loop(chord_turn, call(chord_step, *inputs))
 
     noise, response = _disturbed(driver, mesh, end, final.starts)
+    short_mesh, short_end = mesh, end
     if not isinstance(shared.rule, GrowthBound):
         # The segment of another rule may hide a mode that decays and grows back. Tiles show it.
-        finer = call(with_tiles, mesh, shared.tile, chunk.active)
-        jacobian = call(linearise, equations, finer, out.ys).jacobian
-        factors = call(factorise, finer, jacobian, end.point.scales.unit)
-        _, within = _disturbed(driver, finer, end._replace(factors=factors), out.ys)
-        response = call(Response.worst, response, within)
-    verdict = call(decide, mesh, end, final, out, noise, response, tolerance)
-    outcome = Outcome(verdict, end.trial.status._replace(steps=final.steps), steep)
+        short_mesh = call(with_tiles, mesh, shared.tile, chunk.active, np.True_)
+        jacobian = call(linearise, equations, short_mesh, out.ys).jacobian
+        factors = call(factorise, short_mesh, jacobian, end.point.scales.unit)
+        short_end = end._replace(factors=factors)
+        _, within = _disturbed(driver, short_mesh, short_end, out.ys)
+        response = call(jnp.maximum, response, within)
+    solved = Solved(shared.system, chunk.paths, out.ys)
+    span, defects = call(measure, *solved, shared.check)
+    verdict = call(decide, mesh, end, final, out, span, noise, response, tolerance)
+
+    def carry(_: Vector, suspects: Flags) -> Errors:
+        # A try without Jacobians has no shooting points, nor any factors that could be used.
+        cut = call(with_tiles, short_mesh, shared.tile, chunk.active, first.detached)
+        whole, from_nodes = _carried(driver, solved, cut, short_end, defects.by_step)
+        return Errors(whole, from_nodes, verdict.one_sided, first.detached)
+
+    accuracy = None
+    if shared.check is not None:
+        amplification = call(_amplification, verdict, first, span, end.point.scales.size)
+        accuracy = judge(driver, shared.check, solved, span, defects, amplification, carry)
+    outcome = Outcome(verdict, end.trial.status._replace(steps=final.steps), steep, accuracy)
     entry = call(enter, row, chunk.progress, outcome, shared.tile, shared.max_steps)
-    return Tried(out.ys, nodes, out.gap_slot, verdict, entry)
+    return Tried(out.ys, nodes, out.gap_slot, outcome, entry)
+
+
+@bookkeeping
+@fused
+def _amplification(verdict: Verdict, first: TryStart, span: Range, size: Vector) -> Lanes:
+    """Return by how much the defects may be amplified, or 0 where they are of no interest."""
+    is_answer = verdict.met & verdict.regular & (first.noise == 1) & (first.homotopy == 0)
+    estimate = jnp.where(first.detached, 1, jnp.maximum(verdict.condition, verdict.sensitivity))
+    estimate *= _ESTIMATE_OFF
+    return jnp.where(is_answer & ~is_zero(span, size), estimate, 0)
+
+
+def _carried(
+    driver: Driver, solved: Solved, mesh: Mesh, end: NewtonState, defects: Vectors
+) -> tuple[Vectors, Vectors]:
+    """Return the errors that the defects cause: in all, and within their own segments alone."""
+
+    no_misfit: EitherArray = np.zeros(end.floor.shape, end.floor.dtype)
+
+    def turn(state: tuple, _: Any) -> tuple[tuple, bool, Flags]:
+        starts, earlier, _, is_first = state
+        arrivals, errors = driver.call(filled_in, solved, mesh, defects, starts)
+        starts = _simplified(driver, mesh, end, arrivals, no_misfit).x
+        return (starts, errors, earlier, _NO), False, is_first
+
+    zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), (end.correction.x, defects, defects))
+    (_, whole, from_nodes, _), _ = driver.loop(turn, (*zeros, ~_NO), False)
+    return whole, from_nodes
 
 
 def _place(
@@ -173,21 +225,20 @@ def _newton_step(
 
 def _disturbed(
     driver: Driver, mesh: Mesh, end: NewtonState, starts: Vectors
-) -> tuple[Disturbance, Response]:
-    """Return a disturbance like rounding, and what it does to the solution."""
-    scales = end.point.scales
-    noise = driver.call(disturb, mesh, starts, scales, end.factors.system)
-    largest = _simplified(driver, mesh, end, noise.r, noise.b).largest
-    inputs = (mesh, starts, scales, noise)
+) -> tuple[Disturbance, Vector]:
+    """Return a disturbance like rounding, and the most that a few of them do to the solution."""
 
-    def where_faint() -> Lanes:
-        response = _simplified(driver, mesh, end, *driver.call(excite, *inputs))
-        return driver.call(least_response, *inputs, response)
+    def turn(state: tuple, _: Any) -> tuple[tuple, Disturbance, Flags]:
+        shape, largest, number = state
+        noise = driver.call(disturb, mesh, shape, end.point.scales, end.factors.system, number)
+        response = _simplified(driver, mesh, end, noise.r, noise.b)
+        largest = driver.call(jnp.maximum, largest, response.largest)
+        return (response.x, largest, number + 1), noise, (number + 1 < turns)[None]
 
-    # Most chunks have no path that fades, and skip that solve.
-    none: EitherArray = np.zeros(noise.top.shape, noise.top.dtype)
-    resonance = driver.choose(driver.any(noise.fades, usually=False), where_faint, lambda: none)
-    return noise, Response(largest, resonance)
+    turns = power_steps(starts.dtype)
+    zero = np.zeros(end.floor.shape, end.floor.dtype)
+    (_, largest, _), noise = driver.loop(turn, (starts, zero, np.int32(0)))
+    return noise, largest
 
 
 def _simplified(driver: Driver, mesh: Mesh, old: NewtonState, r: Vectors, b: Vector) -> Correction:

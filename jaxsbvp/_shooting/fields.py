@@ -17,6 +17,7 @@ from .._linear.krylov import MOST_BREAKS, Condensed
 from .._linear.mesh import Slots
 from .._linear.scaling import without_offset
 from .._runtime.driver import Driver
+from .defects import Range
 from .products import Jacobian, Rows, no_forcing, pattern, respond
 from .system import FieldLabels, Paths, System
 from .tables import Tables
@@ -25,7 +26,8 @@ from .tables import Tables
 # first factor from one entry to the next, and by the second from a few entries to the next few.
 _LEAP = (30, 1e3)
 _FEW_ENTRIES = 4
-_MOST_FIELDS = 8  # in one vector
+_MOST_FIELDS = 8  # end to end, in one vector
+_MOST_DIPS = 8  # sizes of fields that are interleaved, each smaller by that second factor
 # Of what the other fields feed into one. If it vanishes, it has no digits of its own to get right.
 _LEAST_SHARE = 1e-2
 
@@ -33,21 +35,6 @@ _LEAST_SHARE = 1e-2
 @jax.tree_util.register_static
 class _Count(int):
     """A number that fixes the size of an array."""
-
-
-class Range(NamedTuple):
-    """The extremes of each component along a trajectory."""
-
-    low: Vector
-    high: Vector
-
-    @classmethod
-    def of(cls, states: Vectors) -> "Range":
-        return cls(states.min(0), states.max(0))
-
-    @property
-    def peak(self) -> Vector:
-        return jnp.maximum(self.high, -self.low)
 
 
 class Fields(NamedTuple):
@@ -104,13 +91,27 @@ def survey_by_probe(
     return driver.call(_read_probe, fields, slots, span, x)
 
 
+def fields_of(known: FieldLabels, sizes: Vector) -> Fields:
+    """Tell the fields apart, by the shapes of the state and by the sizes of its entries."""
+    labels, may_split, is_state = (x[:, None] for x in known.arrays())
+    leaps, dips = _leaps_and_dips(sizes)
+    ordinal = jnp.minimum(jnp.cumsum(may_split & leaps, 0, dtype=np.int32), _MOST_FIELDS - 1)
+    labels = (labels * _MOST_FIELDS + ordinal) * _MOST_DIPS + jnp.where(may_split, dips, 0)
+    count = _Count((known.arrays()[0].max() + 1) * _MOST_FIELDS * _MOST_DIPS)
+    return Fields(labels, count, jnp.asarray(is_state), sizes)
+
+
+def by_field(known: FieldLabels, sizes: Vector) -> Vector:
+    """Return for each component the largest size in its field."""
+    labels = known.arrays()[0]
+    return sizes if len(set(labels)) == len(labels) else fields_of(known, sizes).largest(sizes)
+
+
 def _probe(known: FieldLabels, slots: Slots, span: Range) -> tuple[Fields, Condensed, Array, Rows]:
     peak = span.peak
     d, lanes = peak.shape
-    labels, may_split, is_state = (x[:, None] for x in known.arrays())
-    ordinal = jnp.minimum(jnp.cumsum(may_split & _leaps(peak), 0, dtype=np.int32), _MOST_FIELDS - 1)
-    count = _Count(_MOST_FIELDS * (labels.max() + 1))
-    fields = Fields(ordinal + _MOST_FIELDS * labels, count, jnp.asarray(is_state), peak)
+    fields = fields_of(known, peak)
+    is_state = fields.is_state
     size = fields.largest(peak)
     # A field that is zero gets its size from the others, if they have one.
     has_state = jnp.where(is_state, size, 0).max(0, keepdims=True) > 0
@@ -128,8 +129,8 @@ def irregular(breaks: int, d: int) -> Condensed:
     return 1 / 2 + pattern(breaks, d, 1)
 
 
-def _leaps(peak: Vector) -> Bool[Array, "d lanes"]:
-    """Return the entries at which the size leaps."""
+def _leaps_and_dips(peak: Vector) -> tuple[Bool[Array, "d lanes"], Int[Array, "d lanes"]]:
+    """Return where the size leaps, and by how many leaps each entry lies below both its sides."""
 
     def is_far(a: Vector, b: Vector, factor: float) -> Array:
         return (jnp.maximum(a, b) > factor * jnp.minimum(a, b)) & (jnp.minimum(a, b) > 0)
@@ -137,7 +138,10 @@ def _leaps(peak: Vector) -> Bool[Array, "d lanes"]:
     shifted = jnp.stack([jnp.roll(peak, -i, 0) for i in range(-_FEW_ENTRIES, _FEW_ENTRIES)])
     before, after = jnp.split(shifted, 2)
     is_sudden = jnp.maximum(before[-1], peak) > _LEAP[0] * jnp.minimum(before[-1], peak)
-    return is_sudden & is_far(before.max(0), after.max(0), _LEAP[1])
+    sides = jnp.minimum(before.max(0), after.max(0))
+    depth = jnp.where(is_far(sides, peak, _LEAP[1]), jnp.log(sides / peak) / np.log(_LEAP[1]), 0)
+    dips = jnp.clip(depth, 0, _MOST_DIPS - 1).astype(np.int32)
+    return is_sudden & is_far(before.max(0), after.max(0), _LEAP[1]), dips
 
 
 def most_growth(dtype: np.dtype) -> float:

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from .._jax.code import long_running
 from .._linear.blocks import Vector, Vectors, at
 from .._linear.mesh import Slots
-from .fields import Range
+from .defects import Range
 from .passes import Resets, forward
 from .start import Nodes
 from .system import Paths, System

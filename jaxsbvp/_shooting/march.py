@@ -8,29 +8,50 @@ import numpy as np
 from jaxtyping import Array
 
 from .._jax.fusion import fused
-from .._linear.blocks import Flags, Vector, Vectors
+from .._linear import blocks
+from .._linear.blocks import Flags, Lanes, Vector, Vectors
 from .._linear.mesh import Slots
 from .._runtime.driver import Driver
+from .accuracy import Errors, judge, unmagnified
 from .attempt import Chunk, Shared, Tried
-from .fields import Range
+from .defects import Check, Range, measure
 from .newton import Status
 from .passes import forward
 from .progress import Outcome, enter
 from .start import Nodes
 from .system import Paths, System
+from .tangent import Solved
+from .tangent_by_products import ByMarching
 from .verdict import Verdict, is_blurred
 
-_SAMPLES = 64  # of the states, from which their range is judged
-_GOLDEN = (5**0.5 - 1) / 2  # spaces them, so that no period of the solution can hide between them
+# How much the sum of the defects is taken to be amplified at most, before that is looked into. An
+# eccentric orbit shears its errors by thousands. With noise, no magnified error counts. And for a
+# large state, which as a rule is damped, looking takes twice as long as the steps did.
+_SHEARED = 1e4
+_ADDED_UP = 30.0
 
 
 def march(driver: Driver, shared: Shared, slots: Slots, chunk: Chunk, row: Array) -> Tried:
     """Step forward from the initial state. It takes the place of a try."""
+    call = driver.call
     system = shared.system
-    ys, is_inside = driver.call(_step_forward, system, chunk.paths, chunk.active)
-    outcome, nodes, gap_slot = driver.call(_decide, slots, system.steps, ys, is_inside)
-    entry = driver.call(enter, row, chunk.progress, outcome, shared.tile, shared.max_steps)
-    return Tried(ys, nodes, gap_slot, outcome.verdict, entry)
+    check = shared.check
+    ys, is_inside = call(_step_forward, system, chunk.paths, chunk.active)
+    solved = Solved(system, chunk.paths, ys)
+    span, defects = call(measure, *solved, check)
+    outcome, nodes, amplification = call(_decide, slots, system.steps, span, is_inside, check)
+
+    if check is not None:
+
+        def carry(ranges: Vector, suspects: Flags) -> Errors:
+            bounded = call(unmagnified, solved, defects.by_step, ranges)
+            whole = bounded if check.is_noisy else ByMarching(solved).solve(driver, defects.by_step)
+            return Errors(whole, bounded, outcome.verdict.one_sided)
+
+        accuracy = judge(driver, check, solved, span, defects, amplification, carry)
+        outcome = outcome._replace(accuracy=accuracy)
+    entry = call(enter, row, chunk.progress, outcome, shared.tile, shared.max_steps)
+    return Tried(ys, nodes, cast(Array, np.zeros(ys.shape[1:], np.int32)), outcome, entry)
 
 
 @fused
@@ -44,28 +65,25 @@ def _step_forward(system: System, paths: Paths, active: Flags) -> tuple[Vectors,
 
 
 def _decide(
-    slots: Slots, steps: Array, ys: Vectors, is_inside: Flags
-) -> tuple[Outcome, Nodes, Array]:
-    # A step carries on whatever is not finite, so a sample that ends with the last state will do.
-    # Reading every state takes as long as the steps did.
-    shares = np.append(np.arange(_SAMPLES) * _GOLDEN % 1, 1)
-    span = Range.of(ys[(shares.astype(ys.dtype) * steps).astype(np.int32)])
-    is_finite = jnp.isfinite(span.peak).all(0) & jnp.isfinite(ys[-1]).all(0)
+    slots: Slots, steps: Array, span: Range, is_inside: Flags, check: Check | None
+) -> tuple[Outcome, Nodes, Lanes]:
+    """Return the outcome, the two ends as nodes, and the amplification that `judge` takes."""
+    is_finite = jnp.isfinite(span.peak).all(0)
     blurred = is_blurred(span.peak, span.high - span.low, steps)
-    zero = jnp.zeros_like(ys[0, 0])
+    zero = jnp.zeros_like(span.low[0])
     no = jnp.zeros_like(is_finite)
     verdict = Verdict(
         met=is_finite & is_inside,
         regular=~blurred,
         tame=~no,
         blurred=blurred,
-        spiked=no,
         one_sided=~no,
         residual=zero,
         condition=zero + 1,
         sensitivity=zero + 1,
-        misses=jnp.zeros((2, *ys.shape[1:]), ys.dtype),
+        misses=jnp.zeros((2, *span.low.shape), zero.dtype),
     )
     status = Status(zero, jnp.zeros(no.shape, np.int32), is_finite, no, no, no)
-    nodes = slots.forced[:, None] & ~no[None]
-    return Outcome(verdict, status, no), nodes, jnp.zeros(ys.shape[1:], np.int32)
+    may_shear = check is not None and not check.is_noisy and blocks.is_small(len(span.low))
+    amplification = jnp.where(verdict.met, zero + (_SHEARED if may_shear else _ADDED_UP), 0)
+    return Outcome(verdict, status, no), slots.forced[:, None] & ~no[None], amplification

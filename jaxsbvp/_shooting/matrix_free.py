@@ -23,7 +23,9 @@ from .._linear.krylov import MOST_BREAKS, Condensed, Directions, Goal, Search, c
 from .._linear.mesh import Slots
 from .._model.results import STALLED, UNSTABLE
 from .._runtime.driver import Driver
+from .accuracy import Errors, is_zero, judge
 from .attempt import Chunk, Shared, Tried
+from .defects import measure
 from .fields import Fields, Surveyed, cuts, irregular, survey_by_probe
 from .large_sweep import Swept, sweep
 from .newton import Limits, Status
@@ -34,6 +36,8 @@ from .start import Nodes, start
 from .strategies import from_row
 from .system import Paths, System
 from .tables import tabulate_times
+from .tangent import Solved
+from .tangent_by_products import ByProducts
 from .tolerance import Tolerance
 from .verdict import Verdict, is_blurred, most_condition
 
@@ -45,6 +49,7 @@ _PROBE_RESIDUAL = 3e-3
 _SUFFICIENT = 1e-2  # of the decrease that a linear problem would give: Armijo's rule
 _SHRINKING = 3  # of the damping after a rejection, and its growth after a success
 _STALE = 0.02  # the error that old directions may bring to a correction, which saves a quarter
+_ROUGH = 0.1  # the accuracy of a solve that only estimates an error
 _NEAR = 1e-3  # a residual below which the Jacobian has all but stopped changing
 
 
@@ -122,9 +127,21 @@ def attempt_matrix_free(
     exact = swept.b if shared.system.equation.bounds is None else None
     b = call(_exact_misfit, system, paths, swept.ys) if exact is None else exact
     inputs = (end, swept.at_slots()._replace(b=b), surveyed, shared.tolerance, system.steps)
-    outcome, gap_slot = call(_decide, *inputs)
+    outcome, gap_slot, amplification = call(_decide, *inputs)
+    if shared.check is not None:
+        solved = Solved(system, paths, swept.ys)
+        span, defects = call(measure, *solved, shared.check)
+
+        def carry(_: Vector, suspects: Flags) -> Errors:
+            tables = times._replace(of_slopes=swept.slopes)
+            J = Jacobian(*solved, tables, slots, surveyed.breaks, end.unit, end.rows)
+            errors = ByProducts(J, len(like_X), suspects, _ROUGH).solve(driver, defects.by_step)
+            return Errors(errors, errors, outcome.verdict.one_sided)
+
+        accuracy = judge(driver, shared.check, solved, span, defects, amplification, carry)
+        outcome = outcome._replace(accuracy=accuracy)
     entry = call(enter, row, chunk.progress, outcome, shared.tile, shared.max_steps)
-    return Tried(swept.ys, call(_with_end, slots, nodes), gap_slot, outcome.verdict, entry)
+    return Tried(swept.ys, call(_with_end, slots, nodes), gap_slot, outcome, entry)
 
 
 def _exact_misfit(system: System, paths: Paths, ys: Vectors) -> Vector:
@@ -313,8 +330,11 @@ def _propose(
 
 def _decide(
     end: KrylovState, swept: Swept, surveyed: Surveyed, tolerance: Tolerance, steps: Array
-) -> tuple[Outcome, Int[Array, "d lanes"]]:
-    """Judge the trajectories that would be returned, and say where each component misses most."""
+) -> tuple[Outcome, Int[Array, "d lanes"], Lanes]:
+    """Judge the trajectories that would be returned.
+
+    Also returns where each component misses most, and the amplification that `judge` takes.
+    """
     scaled = jnp.abs(_scaled(swept, end.unit, end.rows))
     misses = jnp.stack([scaled[:-1].max(0), scaled[-1]])
     residual = misses.max((0, 1))
@@ -329,7 +349,6 @@ def _decide(
         regular=(end.amplification < most_condition(tolerance, residual.dtype)) & ~blurred,
         tame=~no,
         blurred=blurred,
-        spiked=no,
         one_sided=no,
         residual=residual,
         condition=end.amplification,
@@ -337,4 +356,7 @@ def _decide(
         misses=misses,
     )
     fault = jnp.where(jnp.isfinite(swept.span.peak).all(0), end.fault, 0)
-    return Outcome(verdict, end.status, no, fault), scaled[:-1].argmax(0).astype(np.int32)
+    is_answer = verdict.met & verdict.regular & ~is_zero(swept.span, end.unit)
+    amplification = jnp.where(is_answer, _MOST_ERROR * end.amplification, 0)
+    gap_slot = scaled[:-1].argmax(0).astype(np.int32)
+    return Outcome(verdict, end.status, no, fault=fault), gap_slot, amplification

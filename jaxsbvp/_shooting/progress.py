@@ -12,13 +12,26 @@ from jaxtyping import Array, Float, Int
 from .._jax.code import bookkeeping
 from .._jax.fusion import fused
 from .._linear.blocks import Flags, Lanes
-from .._model.results import INVALID_INPUT, NONFINITE, NOT_CONVERGED, SINGULAR, STALLED, SUCCESSFUL
+from .._model.results import (
+    GRID_TOO_COARSE,
+    INVALID_INPUT,
+    NONFINITE,
+    NOT_CONVERGED,
+    SINGULAR,
+    STALLED,
+    SUCCESSFUL,
+)
 from .continuation import Continuation
 from .newton import Status
 from .strategies import DONE, Need, Strategy, from_row
-from .verdict import Verdict
+from .verdict import MOST_ERROR, Accuracy, Verdict
 
 Packed = Float[Array, "lanes fields"]  # a `Progress`: see `pack`
+
+# A solution that is off by its whole range may have no counterpart in the real equation, as when a
+# step has jumped over a pole of the flow.
+_SPURIOUS = 1.0
+_CLEARLY_REGULAR = 1e-4  # what rounding may do to the answer: a twentieth of what float32 allows
 
 
 class Progress(NamedTuple):
@@ -33,6 +46,7 @@ class Progress(NamedTuple):
     moved: Flags  # whether a strategy that `tests_guess` took a step
     one_sided: Flags  # whether the conditions read the first state alone
     degenerate: Flags  # whether the equations were met where they are singular
+    doubted: Flags  # whether a try converged to where they are too ill-conditioned
     ever_regular: Flags  # whether they were anything but plainly singular somewhere
 
 
@@ -49,6 +63,7 @@ _UNTRIED = cast(Any, Progress)(
     moved=False,
     one_sided=False,
     degenerate=False,
+    doubted=False,
     ever_regular=False,
 )
 
@@ -59,6 +74,7 @@ class Outcome(NamedTuple):
     verdict: Verdict
     status: Status  # of Newton's method, with the chord steps counted in
     steep: Flags  # whether the try was called off, since a tile alone grows too much
+    accuracy: Accuracy | None = None  # of the grid, if it was judged
     fault: Int[Array, " lanes"] | None = None  # a code that says why it failed, or else 0
 
 
@@ -66,6 +82,7 @@ class Entry(NamedTuple):
     progress: Packed
     keep: Flags  # whether the try's iterate should replace the kept one
     given_up: Flags
+    is_coarse: Flags  # whether it met the discrete equations, and they are not the real ones
     is_real: Flags  # whether the try was at the problem itself, and got to finite values
 
 
@@ -92,41 +109,58 @@ def enter(row: Array, packed: Packed, outcome: Outcome, tile: Array, max_steps: 
     """Enter the outcome of a try with the strategy `row`, and choose each path's next."""
     strategy = from_row(row)
     old = unpack(packed)
-    verdict, status, steep, fault = outcome
-    doubted = strategy.wary & verdict.met & verdict.regular & verdict.spiked
+    verdict, status, steep, accuracy, fault = outcome
     # Without the segments' Jacobians, only conditions on the start are known to fix a solution.
-    sound = jnp.logical_not(strategy.detached) | verdict.one_sided
-    passed = verdict.met & verdict.regular & ~doubted & sound
+    is_sound = jnp.logical_not(strategy.detached) | verdict.one_sided
+    # The estimate of the condition varies from try to try, so one of many may be low by luck.
+    may_be_lucky = old.doubted & (verdict.condition > _CLEARLY_REGULAR / np.finfo(row.dtype).eps)
+    verdict = verdict._replace(regular=verdict.regular & ~may_be_lucky)
+    is_discrete_solution = verdict.met & verdict.regular & is_sound
+    error = jnp.zeros_like(verdict.residual) if accuracy is None else accuracy.error
+    is_coarse = is_discrete_solution & (error > MOST_ERROR)
+    may_be_spurious = is_coarse & strategy.wary & (error > _SPURIOUS)
+    passed = is_discrete_solution & ~may_be_spurious
 
     in_stages = jnp.logical_or(strategy.raises_noise, strategy.releases_dynamics)
     begun = old.continuation.begun(strategy)
-    is_final = ~in_stages | (begun.level == 1)
-    continuation, again = begun.after(passed)
-    again &= in_stages
-    solved = passed & strategy.answers & is_final
+    is_last_stage = ~in_stages | (begun.level == 1)
+    continuation, has_next_stage = begun.after(passed)
+    has_next_stage &= in_stages
+    is_answer = passed & strategy.answers & is_last_stage
+    solved = is_answer & ~is_coarse
 
     # An iterate that failed on an easier problem, or on the way to a start, is worth nothing.
-    in_earnest = strategy.answers & ~in_stages
-    new = _diagnose(old, verdict, solved, strategy.explains, status.finite & in_earnest)._replace(
-        continuation=continuation._replace(tries=jnp.where(again, continuation.tries, 0)),
+    is_the_problem = strategy.answers & ~in_stages
+    new = _diagnose(old, verdict, is_answer, strategy.explains, status.finite & is_the_problem)
+    code = new.code
+    if fault is not None:
+        code = jnp.where(~is_answer & (fault > 0) & strategy.explains, fault, code)
+    # A solution of the discrete equations says more than any later failure to find another.
+    blames_grid = is_coarse | (old.code == GRID_TOO_COARSE) & ~solved
+    new = new._replace(
+        code=jnp.where(blames_grid, GRID_TOO_COARSE, code),
+        continuation=continuation._replace(tries=jnp.where(has_next_stage, continuation.tries, 0)),
         steps=old.steps + status.steps,
+        doubted=old.doubted | status.near_enough & verdict.tame & ~verdict.regular,
         moved=old.moved | status.moved & strategy.tests_guess,
         one_sided=jnp.where(status.finite, verdict.one_sided, old.one_sided),
     )
-    if fault is not None:
-        new = new._replace(
-            code=jnp.where(~solved & (fault > 0) & strategy.explains, fault, new.code)
-        )
+
     on_tiles = strategy.tiled & (tile > 1)
-    following = jnp.where(again, old.strategy, _next_strategy(strategy, new, steep | on_tiles))
-    # No other try has more digits. And a path that was too steep has not had its try at all.
-    is_hopeless = verdict.met & verdict.blurred & strategy.explains & in_earnest
-    done = solved | (is_hopeless | (new.steps >= max_steps)) & ~steep
-    following = jnp.where(done, DONE, following)
+    following = _next_strategy(strategy, new, steep | on_tiles)
+    following = jnp.where(has_next_stage, old.strategy, following)
+    lacks_digits = verdict.met & verdict.blurred & strategy.explains & is_the_problem
+    is_out_of_steps = new.steps >= max_steps
+    # A path that was too steep has not had its try at all.
+    is_hopeless = (lacks_digits | is_out_of_steps) & ~steep
+    following = jnp.where(is_answer | is_hopeless, DONE, following)
     given_up = ~solved & (following == DONE)
-    keep = passed | given_up | in_earnest & ~doubted & status.moved & ~on_tiles
+
+    # An iterate on tiles says nothing of the steps within them, from which a retry would start.
+    is_worth_resuming = is_the_problem & status.moved & ~may_be_spurious & ~on_tiles
+    keep = passed | given_up | is_worth_resuming
     new = new._replace(strategy=following, resumable=old.resumable | keep)
-    return Entry(pack(new), keep, given_up, status.finite & is_final)
+    return Entry(pack(new), keep, given_up, is_coarse, status.finite & is_last_stage)
 
 
 def _next_strategy(strategy: Strategy, progress: Progress, steep: Flags) -> Int[Array, " lanes"]:

@@ -17,7 +17,7 @@ from .._linear.mesh import Mesh, Slots, Strips, Totals, make_mesh, summarise_row
 from .newton import Limits, NewtonState, first_iterate
 from .progress import Packed, unpack
 from .segmentation import GrowthBound, growth_limit
-from .strategies import SHORT, from_row
+from .strategies import DONE, SHORT, Need, from_row
 from .system import Paths, System
 
 Nodes = Bool[Array, "slots lanes"]
@@ -92,9 +92,9 @@ def tile_mesh(
 
 @bookkeeping
 @fused
-def with_tiles(mesh: Mesh, tile: Array, active: Flags) -> Mesh:
-    """Return the mesh with a further node after every tile."""
-    ends = (mesh.slots.points % tile == 0) & _in_use(mesh.slots)
+def with_tiles(mesh: Mesh, tile: Array, active: Flags, wanted: Array) -> Mesh:
+    """Return the mesh with a further node after every tile and at every seam, if that is wanted."""
+    ends = ((mesh.slots.points % tile == 0) & _in_use(mesh.slots) | mesh.slots.seams) & wanted
     return make_mesh(mesh.slots, mesh.nodes | ends[:, None], active)
 
 
@@ -133,7 +133,7 @@ def begin(
     nodes = nodes & used[:, None] | even(strategy.pieces) | slots.forced[:, None]
 
     # A path whose segments must be shorter than a tile is left to the next strategy.
-    active &= ~steep
+    active &= ~steep | (strategy.following[Need.STEEP] == DONE)
     mesh = make_mesh(slots, nodes, active)
     walk = None if kept is None else strategy.limits.walk
     # A derivative needs short segments even where the solve did not.

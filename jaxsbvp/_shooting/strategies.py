@@ -49,8 +49,7 @@ class Strategy(NamedTuple):
     head_start: bool = False  # take the first step about the guess at every tile: see `survey`
     limits: Limits = Limits()
     # What to make of the outcome. A stepper can jump a pole of the flow, to a solution that the
-    # real equation lacks. A wary try drops a solution with such a spike. If it is only a layer, a
-    # later one finds it again.
+    # real equation lacks. A wary try looks further, if its solution is so far off as to be one.
     wary: bool = False
     answers: bool = True  # a solution is an answer, and not only a start for the next strategy
     explains: bool = True  # a failure says something about the problem itself
@@ -106,9 +105,9 @@ def matrix_free_strategies(constant_guess: bool, most: int) -> tuple[Strategy, .
 
 @functools.cache
 def strategies(
-    adaptive: bool, prefers_theta: bool, constant_guess: bool, initial_value: bool, wary: bool
+    adaptive: bool, prefers_theta: bool, constant_guess: bool, initial_value: bool
 ) -> tuple[Strategy, ...]:
-    """Return the order of the tries. Refinement is not `wary`, since it resolves a spike."""
+    """Return the order of the tries."""
     if initial_value:
         return in_order(_MARCH)
     # Start near the guess: off a kink or a symmetry, and then shrunk towards zero.
@@ -122,15 +121,15 @@ def strategies(
 
     # Long segments are cheap, but not worth following once they need much damping.
     bold = Limits(max_steps=12, min_damping=0.2, bold=True)
-    quick = Strategy(head_start=True, limits=bold, wary=wary, tests_guess=True)
+    quick = Strategy(head_start=True, limits=bold, wary=True, tests_guess=True)
     return in_order(
         quick._replace(tiled=True),  # which is enough for most paths
         quick._replace(need=Need.STEEP),
         _MARCH,
         # For a layer that the guess did not show, and that needs points of its own.
-        Strategy(resume=True, denser=True, pieces=SHORT, limits=Limits(12, 0.1), wary=wary),
+        Strategy(resume=True, denser=True, pieces=SHORT, limits=Limits(12, 0.1), wary=True),
         # For an oscillator, whose Jacobian is singular between the guess and the solution.
-        leap(SHORT, 1 / 4, max_steps=30, wary=wary),
+        leap(SHORT, 1 / 4, max_steps=30, wary=True),
         # A few steps of simple shooting give the next a start that at least follows the flow.
         leap(1, 1.0, max_steps=3, wary=True)._replace(placed=False, answers=False),
         Strategy(resume=True, pieces=DENSE, limits=Limits(max_steps=30)),

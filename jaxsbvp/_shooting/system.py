@@ -43,6 +43,11 @@ class FieldLabels:
     complex: tuple[bool, ...]
     others: int  # components after those, each of which is a field of its own
 
+    @property
+    def size(self) -> int:
+        """The components of the state itself."""
+        return sum(math.prod(s) * (1 + c) for s, c in zip(self.shapes, self.complex, strict=True))
+
     def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return each component's field, whether another may begin there, and if it is a state."""
         labels = []
@@ -83,6 +88,8 @@ class Equation(Protocol):
         own: Own,
         **off: bool,
     ) -> State: ...
+
+    def drift(self, t: Array, z: State, own: Own) -> State: ...
 
     def noise(self, t: Array, z: State, w: Array, own: Own) -> State: ...
 
@@ -127,11 +134,7 @@ class System(NamedTuple):
 
     def step_chunk(self, t: Array, h: Array, y: Parts, increment: Increment, own: Own) -> Parts:
         """Take one step of every path of a chunk."""
-        if isinstance(y, tuple) or y.shape[-1] > 1:
-            return jax.vmap(self.step, (None, None, -1, -1, -1), -1)(t, h, y, increment, own)
-        # XLA fuses a stencil's shifts only on a plain vector, and then runs twice as fast.
-        stepped = self.step(t, h, *jax.tree.map(lambda x: x[..., 0], (y, increment, own)))
-        return stepped.reshape(-1, 1)  # a new axis would transpose to a sum, which cannot be fused
+        return over_lanes(self.step, t, h, y, increment, own)
 
     def misfit(self, ys: Float[Array, "times d lanes"], own: Own, exact: bool) -> Vector:
         return jax.vmap(lambda ys, own: self.equation.boundary(ys, own, exact), -1, -1)(ys, own)
@@ -148,6 +151,19 @@ def _step(equation: Equation, advance: Callable[..., State], *inputs: PyTree) ->
     def step(t: Array, h: Array, y: Parts, increment: Increment, own: Own) -> Parts:
         return blocks.split(advance(equation, t, h, blocks.join(y), increment, own))
 
-    return (entrywise(step, 2) if isinstance(inputs[2], tuple) else with_vector_sines(step))(
-        *inputs
-    )
+    return on_parts(step, inputs[2])(*inputs)
+
+
+def on_parts(fn: Callable[..., PyTree], like: Parts) -> Callable[..., PyTree]:
+    """Rewrite `fn(t, h, y, ...)`, a function of one path, as suits a state like that one."""
+    return entrywise(fn, 2) if isinstance(like, tuple) else with_vector_sines(fn)
+
+
+def over_lanes(fn: Callable[..., PyTree], t: Array, h: Array, y: Parts, *rest: PyTree) -> PyTree:
+    """Map a function of one path over a chunk, whose lanes share the first two arguments."""
+    if isinstance(y, tuple) or y.shape[-1] > 1:
+        return jax.vmap(partial(fn, t, h), -1, -1)(y, *rest)
+    # XLA fuses a stencil's shifts only on a plain vector, and then runs twice as fast.
+    out = fn(t, h, *jax.tree.map(lambda x: x[..., 0], (y, *rest)))
+    # A new axis would transpose to a sum, which cannot be fused.
+    return jax.tree.map(lambda x: x.reshape(-1, 1), out)

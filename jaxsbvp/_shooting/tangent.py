@@ -58,7 +58,9 @@ class Solved(NamedTuple):
         return jnp.concatenate([stepped - self.ys[1:], misfit[None]])
 
 
-class _Adjoint(NamedTuple):
+class _Carried(NamedTuple):
+    """A tangent or an adjoint, on its way along a strip."""
+
     now: Vector
     by_slot: Vectors
     kept: Array | None  # by step
@@ -103,11 +105,11 @@ class ByBlocks(NamedTuple):
     factors: Factorisation
 
     def solve(self, driver: Driver, rhs: Vectors) -> Vectors:
-        """Return `x`. The mesh must have a slot at every grid point."""
         solved, mesh, factors = self
-        jumps = driver.call(_segment_ends, solved, mesh, rhs, jnp.zeros_like(rhs))
+        no_starts = np.zeros((mesh.nodes.shape[0], *rhs.shape[1:]), rhs.dtype)
+        jumps, _ = driver.call(_segment_ends, solved, mesh, rhs, no_starts)
         starts = driver.call(solve_shooting, mesh, factors, jumps, rhs[-1])
-        return driver.call(_filled_in, solved, mesh, rhs, starts)
+        return cast(Array, driver.call(filled_in, solved, mesh, rhs, starts)[1])
 
     def solve_transposed(self, driver: Driver, x_bar: Vectors) -> Vectors:
         solved, mesh, factors = self
@@ -139,35 +141,45 @@ def _add(parts: Parts, series: Vectors, n: Array) -> Parts:
     return jax.tree.map(jnp.add, parts, blocks.split(at(series, n)))
 
 
-def _forward(fill: bool, solved: Solved, mesh: Mesh, rhs: Vectors, starts: Vectors) -> Vectors:
-    """Go from `starts` and `fill` in the segments, or go from 0 and record the end of each."""
+def _forward(
+    fill: bool, solved: Solved, mesh: Mesh, rhs: Vectors, starts: Vectors
+) -> tuple[Vectors, Vectors | None]:
+    """Carry a tangent through each segment, from `starts` at its first node.
+
+    Returns what arrives at each slot. To `fill` is also to return the tangent at each grid point.
+    """
+    points = len(rhs)
+    longest = longest_leg(mesh, points)
+    final = at(starts, mesh.slots.last)
 
     def step(n: Array, x: Parts) -> Parts:
         advance, y = _step_and_state(solved, n)
         pushed = sharing(lambda y, x: jax.jvp(advance, (y,), (x,))[1])(y, x)
         return _add(pushed, rhs, n)
 
-    def along(strip: Mesh, starts: Vectors, _: None) -> tuple[Vectors, None]:
-        def leg(begin: Array, n: Array, carry: tuple[Vector, Vectors]) -> tuple[Vector, Vectors]:
-            x, xs = carry
-            x, kept = take_steps(strip, 1, begin, n, step, blocks.split(x), xs if fill else None)
-            x = blocks.settled(blocks.join(x))
-            restart = at(starts, n) if fill else jnp.zeros_like(x)
-            return blocks.where(at(strip.nodes, n), restart, x), kept if fill else put(xs, n, x)
+    def along(strip: Mesh, starts: Vectors, _: None) -> tuple[Vectors, Array | None]:
+        def leg(begin: Array, n: Array, old: _Carried) -> _Carried:
+            parts = blocks.split(old.now)
+            parts, kept = take_steps(strip, longest, begin, n, step, parts, old.kept)
+            x = blocks.settled(blocks.join(parts))
+            leaving = blocks.where(at(strip.nodes, n), at(starts, n), x)
+            return _Carried(leaving, put(old.by_slot, n, x), kept)
 
-        x, xs = strip.forward(leg, (starts[0], jnp.zeros_like(starts)))
-        return put(xs, len(xs) - 1, x) if fill else xs, None
+        kept = blank_rows(strip, longest, points, final) if fill else None
+        end = strip.forward(leg, _Carried(starts[0], jnp.zeros_like(starts), kept))
+        return end.by_slot, end.kept
 
-    return mesh.side_by_side(along, starts)[0]
+    arrivals, kept = mesh.side_by_side(along, starts)
+    return arrivals, by_grid_point(kept, mesh, points, final) if fill else None
 
 
 @fused
-def _segment_ends(*inputs: PyTree) -> Vectors:
+def _segment_ends(*inputs: PyTree) -> tuple[Vectors, Vectors | None]:
     return _forward(False, *inputs)
 
 
 @fused
-def _filled_in(*inputs: PyTree) -> Vectors:
+def filled_in(*inputs: PyTree) -> tuple[Vectors, Vectors | None]:
     return _forward(True, *inputs)
 
 
@@ -190,13 +202,13 @@ def _backward(
         return _add(pulled, x_bar, n)
 
     def along(strip: Mesh, ends: Vectors, _: None) -> tuple[Vectors, Array | None]:
-        def leg(begin: Array, n: Array, old: _Adjoint) -> _Adjoint:
+        def leg(begin: Array, n: Array, old: _Carried) -> _Carried:
             parts = blocks.split(blocks.where(at(strip.nodes, n), at(ends, n), old.now))
             parts, kept = take_steps(strip, longest, begin, n, step, parts, old.kept, reverse=True)
-            return _Adjoint(blocks.settled(blocks.join(parts)), put(old.by_slot, n, old.now), kept)
+            return _Carried(blocks.settled(blocks.join(parts)), put(old.by_slot, n, old.now), kept)
 
         kept = blank_rows(strip, longest, points, zero) if fill else None
-        end = strip.backward(leg, _Adjoint(last, jnp.zeros_like(ends), kept))
+        end = strip.backward(leg, _Carried(last, jnp.zeros_like(ends), kept))
         return put(end.by_slot, 0, end.now), end.kept
 
     starts_bar, kept = mesh.side_by_side(along, ends, seam_from="after")

@@ -1,7 +1,5 @@
 """The problem of `tangent`, and its transpose, with no matrix: by GMRES, or by one pass."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
@@ -67,6 +65,7 @@ class ByProducts(NamedTuple):
     J: Jacobian
     pieces: int  # how many breaks there is room for
     active: Flags
+    accuracy: float | None = None  # by default, that of a solve
 
     @classmethod
     def about(cls, driver: Driver, solved: Solved, slots: Slots, active: Flags) -> "ByProducts":
@@ -88,14 +87,20 @@ class ByProducts(NamedTuple):
         J = self.J
         forcing = no_forcing(J)._replace(b=driver.call(_last_row, rhs), by_step=rhs)
         misses = driver.call(respond, J, self._zero(), forcing).misses
-        X = _accurately(driver, partial(search, driver, J, active=self.active), misses)
+        X = self._accurately(driver, misses, transposed=False)
         return driver.call(respond, J, X, forcing).x
 
     def solve_transposed(self, driver: Driver, x_bar: Vectors) -> Vectors:
         J = self.J
         X_bar, _ = driver.call(_pull_through, J, self._zero(), x_bar)
-        solve = partial(search, driver, J, active=self.active, transposed=True)
-        return driver.call(_pull_through, J, _accurately(driver, solve, X_bar), x_bar)[1]
+        misses_bar = self._accurately(driver, X_bar, transposed=True)
+        return driver.call(_pull_through, J, misses_bar, x_bar)[1]
+
+    def _accurately(self, driver: Driver, rhs: Condensed, transposed: bool) -> Condensed:
+        accuracy = np.asarray(self.accuracy or _ACCURACY * default_rtol(rhs.dtype), rhs.dtype)
+        unit_rhs, size, goal = driver.call(_normalised, rhs, accuracy)
+        found, _ = search(driver, self.J, unit_rhs, goal, self.active, transposed)
+        return driver.call(_restored, found.x, found.norm, size, goal)
 
     def _zero(self) -> Condensed:
         return cast(Array, np.zeros((self.pieces, *self.J.unit.shape), self.J.unit.dtype))
@@ -116,17 +121,11 @@ def _pull_through(J: Jacobian, misses_bar: Condensed, x_bar: Vectors) -> tuple[C
     return X_bar, put(forcing_bar.by_step, len(x_bar) - 1, forcing_bar.b)
 
 
-def _accurately(driver: Driver, solve: Callable, rhs: Condensed) -> Condensed:
-    unit_rhs, size, goal = driver.call(_normalised, rhs)
-    found, _ = solve(unit_rhs, goal)
-    return driver.call(_restored, found.x, found.norm, size, goal)
-
-
-def _normalised(rhs: Condensed) -> tuple[Condensed, Array, Goal]:
+def _normalised(rhs: Condensed, accuracy: Array) -> tuple[Condensed, Array, Goal]:
     """Scale a right-hand side to about 1, since a tangent's square may leave the range."""
     size = jnp.abs(rhs).max((0, 1))
     rhs = rhs / jnp.where(size > 0, size, 1)[None, None]
-    accuracy = jnp.full_like(size, _ACCURACY * default_rtol(rhs.dtype))
+    accuracy = jnp.full_like(size, accuracy)
     return rhs, size, Goal(accuracy * norm(rhs), jnp.full_like(size, np.inf), accuracy)
 
 

@@ -1,6 +1,6 @@
 """When an iterate is good enough."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -28,15 +28,22 @@ class Newton(eqx.Module):
             applied too, so the error is usually far smaller.
         atol: The default, 0, keeps the answer independent of the units.
         max_steps: The most trial steps for a path, over all restarts and continuation.
+        retries: `False` gives each path its first try alone, which halves the wait under `jit`.
     """
 
     rtol: Array | None
     atol: Array
     max_steps: Array
+    retries: bool = eqx.field(static=True, default=True)
 
     def __init__(
-        self, rtol: ArrayLike | None = None, atol: ArrayLike | None = None, max_steps: int = 800
+        self,
+        rtol: ArrayLike | None = None,
+        atol: ArrayLike | None = None,
+        max_steps: int = 800,
+        retries: bool = True,
     ):
+        self.retries = bool(retries)
         self.rtol = None if rtol is None else as_float(rtol)
         self.atol = as_float(0.0 if atol is None else atol)
         self.max_steps = as_array(max_steps, np.int32)
@@ -45,6 +52,10 @@ class Newton(eqx.Module):
             known = None if value is None else concrete(value)
             if known is not None and not (known.ndim == 0 and known >= 0):
                 raise ValueError(f"Newton's `{name}` must be a number >= 0, but got {known}.")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # That of an earlier release always retries.
+        vars(self).update({"retries": True} | state)
 
 
 def default_rtol(dtype: DTypeLike) -> float:

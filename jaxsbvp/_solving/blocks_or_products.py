@@ -6,24 +6,24 @@ modes that grow or never decay, which defeat GMRES, and which an elimination doe
 
 import numpy as np
 
-from .._flatten.model import BuiltIn, Fitted
+from .._flatten.model import Stepping
 from .._model.results import INVALID_INPUT, SUCCESSFUL, UNSTABLE
 from .._runtime.chunks import working_bytes
 from .._runtime.memory import available_bytes
 from .._shooting.steps import most_tiles
 from .._shooting.system import Own, Solver
-from .._steppers.stability import amplification
 from .method import Setup
 from .stiff import Samples, fastest_rates
 
 _DEAR_BLOCKS = 256  # states, at which a path with blocks takes a gigabyte
+_STABLE_DECAY = 3.4  # in a step, past which even Dopri5 turns it into growth
 _MOST_FOR_BLOCKS = 1000  # states, at which it takes minutes
 
 
 def may_take_either(setup: Setup) -> bool:
     """Return whether products are to be tried first, with blocks as the last resort."""
     _, points, d = setup.guess.shape
-    damps = isinstance(setup.system.advance, Fitted)
+    damps = setup.stepper_name in ("Chebyshev", "Exponential")
     is_settled = damps or setup.system.solver is Solver.MARCH or setup.model.plane is not None
     if is_settled or not setup.may_be_matrix_free:
         return False
@@ -41,12 +41,8 @@ def blocks_may_help(setup: Setup, own: Own, codes: np.ndarray) -> bool:
 
 
 def _turns_decay_into_growth(setup: Setup, own: Own) -> bool:
-    advance = setup.system.advance
-    if not isinstance(advance, BuiltIn):
+    if not isinstance(setup.system.advance, Stepping):  # the user's may be implicit
         return False
     samples = Samples.of(setup.system.ts, setup.guess[:1])
     rates = np.asarray(fastest_rates(setup.model, samples, [x[:1] for x in own]))
-    z = np.nan_to_num(rates * samples.hs[None])
-    with np.errstate(all="ignore"):
-        is_damped = np.abs(amplification(advance.stepper, z)) <= 1
-    return bool(np.all((np.real(z) < 0) & ~is_damped))
+    return bool(np.all(np.real(rates) * samples.hs[None] < -_STABLE_DECAY))

@@ -1,7 +1,5 @@
 """Check the paths that a user gives against the problem, and solve along them."""
 
-from functools import partial
-
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
@@ -16,13 +14,10 @@ from .._model.problem import Problem
 from .._model.solution import GuessLike, Solution
 from .._runtime.arrays import as_array
 from .._runtime.control import on_host, to_numpy
-from .._runtime.devices import Placement, is_default
+from .._runtime.devices import Placement
 from .._shooting.system import Paths
-from .grid_check import warn_of_a_coarse_grid
 from .method import Method, Setup, set_up
-from .more_stages import with_enough_stages
 from .paths import solve_flat, to_solution
-from .rounding_check import warn_of_lost_variation
 
 
 def as_path(
@@ -77,17 +72,12 @@ def solve_given(
     method: Method,
     chunk_size: int | None = None,
     mesh: Placement = None,
-    check_grid: bool = False,
 ) -> Solution:
     setup = set_up(problem, grid_of(path), guess, args, method, path.dW.dtype)
     paths = given_paths(setup, path)
     # In a batch made by `vmap`, a path on another grid than the first is invalid.
     same_grid = (path.ts == path.ts[:1]).all(1) if path.ts.ndim == 2 else None
-    solve = partial(solve_flat, paths=paths, chunk_size=chunk_size, mesh=mesh, wanted=same_grid)
-    setup, flat = with_enough_stages(setup, paths.own, solve)
-    if check_grid and is_default(mesh):
-        warn_of_a_coarse_grid(setup, paths, flat, chunk_size)
-        warn_of_lost_variation(setup, paths, flat)
+    flat = solve_flat(setup, paths, chunk_size, mesh, wanted=same_grid)
     return to_solution(setup, paths.own, flat, path.dW.ndim == 2)
 
 

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._flatten.callbacks import explained
-from .._flatten.model import BuiltIn, Fitted, Model
+from .._flatten.model import Model, Stepping
 from .._flatten.pose import Posed, find_condition_points, like_own, pose
 from .._jax.capture import Captured, capture, like
 from .._jax.types import EitherArray
@@ -24,14 +24,15 @@ from .._model.problem import Problem
 from .._model.solution import GuessLike
 from .._runtime.arrays import floats_to_arrays
 from .._runtime.control import namespace, to_numpy
+from .._shooting.defects import Check
 from .._shooting.segmentation import AbstractSegmentation, GrowthBound, Track
-from .._shooting.strategies import Strategy, strategies
+from .._shooting.strategies import Strategy, in_order, strategies
 from .._shooting.system import Paths, Solver, System
 from .._shooting.tolerance import Newton, Tolerance, default_rtol
 from .._steppers.base import AbstractStepper
-from .._steppers.chebyshev import Chebyshev, FlatChebyshev
+from .._steppers.chebyshev import Chebyshev
 from .._steppers.euler import Euler
-from .._steppers.exponential import Exponential, FlatExponential
+from .._steppers.exponential import Exponential
 from .._steppers.gauss import Gauss
 from .._steppers.log_ode import LogODE
 from .._steppers.runge_kutta import R3
@@ -48,13 +49,17 @@ class Method(NamedTuple):
     stepper: AbstractStepper | None  # None leaves the choice until the problem is known
     segmentation: AbstractSegmentation
     newton: Newton
+    check: bool = True  # whether to judge the grid
 
     @classmethod
-    def of(cls, stepper: object, segmentation: object, newton: object) -> "Method":
+    def of(
+        cls, stepper: object, segmentation: object, newton: object, check: bool = True
+    ) -> "Method":
         return cls(
             None if stepper is None else _option("stepper", stepper, AbstractStepper, R3),
             _option("segmentation", segmentation, AbstractSegmentation, GrowthBound),
             _option("newton", newton, Newton, Newton),
+            bool(check),
         )
 
 
@@ -79,9 +84,11 @@ class Setup(eqx.Module):
     sources: list[PerPath | Normal]
     unknown_guesses: list[Array]
     valid: Bool[Array, ""]  # whether the grid increases, and holds the conditions' times
+    check: Check | None = eqx.field(static=True)
     strategies: tuple[Strategy, ...] = eqx.field(static=True)
     levy: Levy = eqx.field(static=True)
     stepper_name: str = eqx.field(static=True)
+    order: int = eqx.field(static=True)  # at which the defects fall with the step
     inner_conditions: int = eqx.field(static=True)  # how many may lie between the ends
     # Whether the guess may be enlarged: see `unknowns.resized`.
     is_rough: bool = eqx.field(static=True, default=True)
@@ -121,12 +128,11 @@ def on_grid(
     steps: EitherArray,
     method: Method,
     initial_value: bool,
-    wary: bool = True,
 ) -> Setup:
     """Set the problem up on a grid that has that many `steps`, and then repeats its last time."""
     model = posed.model
     dtype = posed.guess.dtype
-    _, segmentation, newton = method
+    _, segmentation, newton, is_checked = method
     stepper = default_stepper(model) if method.stepper is None else method.stepper
     if stepper.additive_only and model.multiplicative:
         raise ValueError(
@@ -145,7 +151,9 @@ def on_grid(
     system = System(model, _advance(model, stepper, own), ts, steps, condition_points, solver)
     rtol = default_rtol(dtype) if newton.rtol is None else newton.rtol
     tolerance = Tolerance(*(namespace(x).asarray(x, dtype) for x in (rtol, newton.atol)))
-    inputs = (posed.constant_guess, initial_value, wary)
+    tries = strategies(
+        segmentation.adaptive, segmentation.prefers_theta, posed.constant_guess, initial_value
+    )
     return Setup(
         system,
         GrowthBound() if is_plain_start else _rule(segmentation, system, stepper, own),
@@ -155,13 +163,26 @@ def on_grid(
         posed.sources,
         posed.unknown_guesses,
         valid,
-        strategies(segmentation.adaptive, segmentation.prefers_theta, *inputs),
+        _check(model, stepper) if is_checked else None,
+        tries if newton.retries else in_order(tries[0]),
         stepper.levy,
         name,
+        1 if model.multiplicative else stepper._order,
         0 if posed.times is None else len(posed.times),
         may_be_matrix_free=is_free,
         has_constant_guess=posed.constant_guess,
         estimates_rate=isinstance(method.stepper, Chebyshev) and method.stepper.rate is None,
+    )
+
+
+def _check(model: Model, stepper: AbstractStepper) -> Check:
+    is_noisy = model.layout.noise_dim > 0
+    drift_alone = is_noisy and stepper.calculus == "ito"
+    noise_may_bend = drift_alone and model.multiplicative and model.bounds is None
+    # Noise that depends on the state multiplies what is kept of the earlier kicks.
+    memory = is_noisy * stepper._noise_memory * (2 if model.multiplicative else 1)
+    return Check(
+        stepper._order, is_noisy, drift_alone, model.multiplicative, noise_may_bend, memory
     )
 
 
@@ -198,17 +219,16 @@ def _like_increments(model: Model, stepper: AbstractStepper, *steps: int) -> Inc
 
 def _advance(
     model: Model, stepper: AbstractStepper, own: list[jax.ShapeDtypeStruct]
-) -> BuiltIn | Fitted | Captured:
-    if isinstance(stepper, FlatChebyshev | FlatExponential):
-        return Fitted(stepper)
+) -> Stepping | Captured:
+    # Our own steppers read no global, so they need no trace to tell them apart.
     if type(stepper).__module__.startswith("jaxsbvp._steppers"):
-        return BuiltIn(stepper)
+        return Stepping(stepper)
     dtype = model.layout.state.dtype
     t = jax.ShapeDtypeStruct((), dtype)
     y = jax.ShapeDtypeStruct((model.layout.size,), dtype)
     inputs = (like(model), t, t, y, _like_increments(model, stepper), own)
     with explained("the stepper", "step(drift, noise, t, h, y, increment)"):
-        return capture(BuiltIn(stepper), *inputs)
+        return capture(Stepping(stepper), *inputs)
 
 
 def _rule(

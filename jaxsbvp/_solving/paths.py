@@ -1,5 +1,6 @@
 """Solve a problem that is set up, along given paths: from Python if that can be, or staged."""
 
+from functools import partial
 from typing import NamedTuple, cast
 
 import equinox as eqx
@@ -18,14 +19,15 @@ from .._flatten.flow import Flow
 from .._flatten.model import Model
 from .._flatten.pose import like_own
 from .._jax.capture import like
+from .._jax.code import kernel
 from .._jax.tracing import is_traced
 from .._jax.types import EitherArray
 from .._linear.blocks import is_small
 from .._model.results import (
+    INVALID_INPUT,
     NOT_CONVERGED,
     SINGULAR,
     SUCCESSFUL,
-    TOO_STIFF,
     Trouble,
     to_result,
 )
@@ -36,19 +38,20 @@ from .._runtime.control import is_concrete, namespace, on_host, to_numpy
 from .._runtime.devices import Placement, is_default, on_devices
 from .._runtime.memory import require_memory
 from .._shooting.attempt import Shared
+from .._shooting.products import pattern
 from .._shooting.progress import unpack
 from .._shooting.segmentation import GrowthBound
 from .._shooting.steps import LONGEST_TILE, most_tiles, tile_length
 from .._shooting.strategies import matrix_free_strategies
 from .._shooting.system import Own, Paths, Solver, System
-from .._steppers.chebyshev import FlatChebyshev
 from . import unknowns
 from .blocks_or_products import blocks_may_help, may_take_either
 from .method import Setup, with_solver
-from .stiff import reach_along
+from .more_stages import as_solved, with_enough_stages
 
 # A lone path is padded to at least so many steps, so that most grids share their compiled code.
 _LONE_STEPS = 512
+_LEAST_NOISE = 0.01  # of a component's range, over the interval, that counts at a bound
 _CHEAP_BYTES = 2**26  # well under what JAX itself takes
 
 
@@ -61,6 +64,15 @@ class Flat(NamedTuple):
     stats: dict[str, Array]
     closest: Closest | None
     sensitivity: Float[Array, " paths"] | None = None  # see `Verdict`
+    reach: Float[Array, " paths"] | None = None  # of the stages that `Chebyshev` took
+
+    def failed_as(self, code: int, which: EitherArray) -> "Flat":
+        """Return these solutions with some of them withheld."""
+        xp = namespace(self, which)
+        if xp is np and not which.any():
+            return self
+        zs = xp.where(which[:, None, None], np.nan, self.zs)
+        return self._replace(zs=zs, code=xp.where(which, code, self.code))
 
 
 def solve_flat(
@@ -83,13 +95,18 @@ def solve_flat(
     if not (is_default(mesh) and is_concrete(frozen)):
         return _solve_staged(setup, paths, wanted, chunk_size, mesh)
     still, still_paths, wanted = frozen
-    inputs = (still_paths, to_numpy(wanted), chunk_size, parallel)
+
+    def shoot(solver: Solver) -> Flat:
+        one_try = partial(_shoot, still_paths, chunk_size, parallel)
+        inputs = to_numpy((with_solver(still, solver), wanted))
+        return with_enough_stages(inputs[0], still_paths, inputs[1], one_try)
+
     has_choice = may_take_either(still)
     solver = Solver.KRYLOV if has_choice else setup.system.solver
-    flat = _shoot(to_numpy(with_solver(still, solver)), *inputs)
+    flat = shoot(solver)
     if has_choice and blocks_may_help(still, still_paths.own, np.asarray(flat.code)):
         solver = Solver.DENSE
-        flat = _shoot(to_numpy(with_solver(still, solver)), *inputs)
+        flat = shoot(solver)
     return attach_derivative(with_solver(setup, solver), paths, flat, chunk_size, from_python=True)
 
 
@@ -118,9 +135,10 @@ def attach_derivative(
     setup: Setup, paths: Paths, flat: Flat, chunk_size: int | None, from_python: bool = False
 ) -> Flat:
     """Make the trajectories a differentiable function of the problem and the paths."""
-    inputs = (setup.system, paths)
-    if not is_traced(inputs):
+    if not is_traced((setup.system, paths)):
         return flat
+    setup = as_solved(setup, flat)
+    inputs = (setup.system, paths)
     widths = plan_widths(stop_gradient(setup), len(flat.zs), chunk_size) if from_python else None
     solved = flat.code == SUCCESSFUL
     zs = differentiable(inputs, flat.zs, flat.nodes, solved, chunk_size=chunk_size, widths=widths)
@@ -141,7 +159,8 @@ def _solve_staged(
         paths, wanted, guess = own
         setup = setup if guess is None else eqx.tree_at(lambda s: s.guess, setup, guess)
         still, still_paths, wanted = stop_gradient((setup, paths, wanted))
-        flat = _shoot(still, still_paths, wanted, chunk_size, False)
+        shoot = partial(_shoot, still_paths, chunk_size, False)
+        flat = with_enough_stages(still, still_paths, wanted, shoot)
         flat = flat if is_default(mesh) else flat._replace(closest=None)
         return attach_derivative(setup, paths, flat, chunk_size)
 
@@ -183,17 +202,18 @@ def plan_widths(setup: Setup, count: int, chunk_size: int | None) -> Widths:
         dtype=dtype,
         inner_conditions=setup.inner_conditions,
         chunk_size=chunk_size,
-        adaptive=tiled and len(setup.strategies) > 1,
+        adaptive=tiled and setup.strategies[0].placed,
         tiled=tiled and not alone,
         staged=staged,
         is_long_run=setup.is_long_run,
         solver=solver,
+        has_retries=len(setup.strategies) > 1,
     )
     return Widths(points, np.int32(1) if alone else tile_length(steps), plan_stages(work))
 
 
 def _shoot(
-    setup: Setup, paths: Paths, wanted: Array, chunk_size: int | None, parallel: bool
+    paths: Paths, chunk_size: int | None, parallel: bool, setup: Setup, wanted: Array
 ) -> Flat:
     model = setup.model
     points, tile, stages = plan_widths(setup, len(wanted), chunk_size)
@@ -203,7 +223,14 @@ def _shoot(
         strategies = matrix_free_strategies(setup.has_constant_guess, most=len(strategies))
     uses_theta = any(x.from_theta for x in strategies) or None
     shared = Shared(
-        system, setup.rule, setup.tolerance, setup.max_steps, model.box, tile, uses_theta
+        system,
+        setup.rule,
+        setup.tolerance,
+        setup.max_steps,
+        model.box,
+        tile,
+        setup.check,
+        uses_theta,
     )
     guess = setup.guess
     if model.layout.unknowns.size and setup.is_rough and not model.layout.hidden:
@@ -223,29 +250,40 @@ def _conclude(system: System, own: Own, guess: Array, results: Results) -> Flat:
     progress = unpack(results.progress)
     _, zs, nodes, closest = results
     code = progress.code
-    condition = progress.condition
     if model.has_switch:  # which hides from Newton what the conditions depend on
         code = xp.where((code == SINGULAR) & ~progress.degenerate, NOT_CONVERGED, code)
-    if model.bounds is not None and not model.layout.noise_dim:
-        escaped = (code == SUCCESSFUL) & _escapes(zs, model.bounds)
-        code = xp.where(escaped, NOT_CONVERGED, code)
-        zs = xp.where(escaped[:, None, None], np.nan, zs)
-    if isinstance(stepper := getattr(system.advance, "stepper", None), FlatChebyshev):
-        is_too_stiff = (code == SUCCESSFUL) & (reach_along(system, own, zs) > stepper.stages.reach)
-        code = xp.where(is_too_stiff, TOO_STIFF, code)
-        zs = xp.where(is_too_stiff[:, None, None], np.nan, zs)
-    if model.layout.unknowns.size and system.solver is Solver.DENSE:
-        free = (code == SUCCESSFUL) & unknowns.undetermined(system, own, guess, zs)
-        code = xp.where(free, SINGULAR, code)
-        condition = xp.where(free, np.inf, condition)
-        zs = xp.where(free[:, None, None], np.nan, zs)
     stats = {
         "num_steps": progress.steps,
         "num_segments": xp.maximum(nodes.sum(1, dtype=np.int32) - 1, 0),
         "residual": progress.residual,
-        "condition": condition,
+        "condition": progress.condition,
     }
-    return Flat(zs, code, nodes, stats, closest, progress.sensitivity)
+    flat = Flat(zs, code, nodes, stats, closest, progress.sensitivity)
+    if model.bounds is not None and model.layout.noise_dim:
+        is_pushed_out = to_numpy(_has_noise_beyond_bounds(model, system.ts, zs, own))
+        flat = flat.failed_as(INVALID_INPUT, is_pushed_out)
+    if model.bounds is not None:
+        flat = flat.failed_as(NOT_CONVERGED, _escapes(flat.zs, model.bounds))
+    if model.layout.unknowns.size and system.solver is Solver.DENSE:
+        is_free = (flat.code == SUCCESSFUL) & unknowns.undetermined(system, own, guess, zs)
+        flat = flat.failed_as(SINGULAR, is_free)
+        stats["condition"] = xp.where(is_free, np.inf, progress.condition)
+    return flat
+
+
+@kernel
+def _has_noise_beyond_bounds(model: Model, ts: Array, zs: Array, own: Own) -> Bool[Array, " paths"]:
+    """Return whether a state passes a bound at which its noise does not vanish."""
+    push = (1 + pattern(model.layout.noise_dim) / 2).astype(zs.dtype)
+
+    def one_path(zs: Array, own: Own) -> Array:
+        noise = jnp.abs(jax.vmap(lambda t, z: model.noise(t, z, push, own))(ts, zs))
+        is_beyond = (zs < model.bounds[:1]) | (zs > model.bounds[1:])  # pyright: ignore
+        # A root of the rounding of the bound is all that is left of noise that vanishes there.
+        travel = noise * jnp.sqrt(ts[-1] - ts[0])
+        return (is_beyond & (travel > _LEAST_NOISE * jnp.ptp(zs, axis=0, keepdims=True))).any()
+
+    return jax.vmap(one_path)(zs, own)
 
 
 def _escapes(zs: Array, bounds: Array) -> Bool[Array, " paths"]:
@@ -285,6 +323,7 @@ def like_solution(setup: Setup, *paths: int) -> Solution:
 
 def to_solution(setup: Setup, own: list[Array], flat: Flat, single: bool) -> Solution:
     """Return the solution in the user's terms. Arrays that lie on other devices stay there."""
+    setup = as_solved(setup, flat)
     convert = _to_solution if is_traced(flat) or on_host(flat) else _to_solution_in_place
     return convert(setup, own, flat, single)
 
@@ -314,6 +353,7 @@ def _to_solution(setup: Setup, own: list[Array], flat: Flat, single: bool) -> So
             has_bounds=model.bounds is not None,
             unknowns=layout.unknowns.size,
             hidden=layout.hidden,
+            order=setup.order,
         )
     own_parts = ((flat.zs, flat.code, flat.nodes, flat.stats), own)
     own_parts = to_numpy(own_parts) if xp is np else own_parts

@@ -1,32 +1,41 @@
 """Fit `Chebyshev` and `Exponential` to a problem, and find the fastest rate of its drift."""
 
+import dataclasses
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, PyTree
 
 from .._flatten.callbacks import explained
 from .._flatten.layout import TIME
 from .._flatten.model import Model
-from .._flatten.pose import Posed, like_own
+from .._flatten.pose import Posed, like_own, typical_own
 from .._jax.capture import capture
 from .._jax.code import kernel
 from .._jax.loops import fold
 from .._jax.tracing import is_traced
 from .._model.args import PerPath
+from .._model.levy import Increment
 from .._runtime.control import namespace, to_numpy
 from .._shooting.products import pattern
-from .._shooting.system import Own, System
+from .._shooting.system import Own, Paths, Solver, System
 from .._steppers.base import AbstractStepper
 from .._steppers.chebyshev import Chebyshev, FlatChebyshev, most_reach, stages_for
-from .._steppers.exponential import Exponential, FlatExponential, linear_part
+from .._steppers.exponential import (
+    Exponential,
+    FlatExponential,
+    diagonal_rates,
+    is_pair_of_functions,
+    transforms_of,
+)
 
 # Of the power method. On the spectrum of a Laplacian they leave the estimate 1% low for each axis.
 _POWERS = 24
 _MARGIN = 1.1  # on that estimate
+_CAUTION = 4  # times the rate so far, since the drift may stiffen within a step
 _MOST_GROWTH = 20  # in powers of e, beyond which one step takes half the digits of float64
 _SHARES = (np.arange(8) + 0.5) / 8  # of the grid, at which the rate is measured
 _SPREADS = np.array([0.0, -4.0, 4.0])  # of a random parameter, in standard deviations
@@ -58,20 +67,19 @@ def fitted_to(
     model = posed.model
     if type(stepper) is Exponential:
         _require_decay(stepper, ts)
-        return _flat_exponential(stepper, model)
+        return _flat_exponential(stepper, posed, ts, is_initial)
     if type(stepper) is not Chebyshev:
         return stepper
     rate = stepper.rate
     if rate is None:
-        samples = Samples.of(ts, posed.guess[:1])
-        inputs = _frozen((model, samples, _extremes(posed)))
-        rates = _from_the_start(*inputs) if is_initial else fastest_rates(*inputs)
+        inputs = _frozen((model, Samples.of(ts, posed.guess[:1]), _extremes(posed)))
+        rates = fastest_rates(*inputs, is_initial or None)
         xp = namespace(rates)
         rate = _MARGIN * xp.nan_to_num(xp.abs(to_numpy(rates))).max()
     return with_reach(model, namespace(ts).diff(to_numpy(ts)).max() * to_numpy(rate))
 
 
-def _frozen(tree: tuple) -> tuple:
+def _frozen(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
@@ -82,11 +90,11 @@ def with_reach(model: Model, reach: Array | float) -> FlatChebyshev:
         raise ValueError(
             f"Chebyshev() is stable while the fastest rate times the step is under "
             f"{most_reach():.1e}, but here it is {reach:.1e}. Take {reach / most_reach():.1f} "
-            "times as many steps or more, or use Exponential(rates)."
+            "times as many steps or more, or use Exponential()."
         )
     reads_time = any(fn.reads(TIME) for fn in (model.callbacks.drift, model.callbacks.density))
     stages = stages_for(reach, np.dtype(model.layout.state.dtype))
-    return FlatChebyshev(stages, model.calculus, reads_time)
+    return FlatChebyshev(stages, reads_time)
 
 
 def _require_decay(stepper: Exponential, ts: Array) -> None:
@@ -102,28 +110,60 @@ def _require_decay(stepper: Exponential, ts: Array) -> None:
         )
 
 
-def _flat_exponential(stepper: Exponential, model: Model) -> FlatExponential:
-    layout = model.layout
+def _flat_exponential(
+    stepper: Exponential, posed: Posed, ts: Array, is_initial: bool
+) -> FlatExponential:
+    layout = posed.model.layout
     state = layout.state.like()
-    rates = stepper.rates
-    if isinstance(rates, tuple) and layout.state.structure.num_nodes == 1:
-        rates = jnp.stack(rates)
+    basis: Any = stepper.basis
     transforms = None
-    if isinstance(stepper.basis, tuple):
+    if is_pair_of_functions(basis):
         with explained("Exponential's `basis`", "back(to_modes(y))"):
-            to_modes = capture(stepper.basis[0], state)
-            transforms = (to_modes, capture(stepper.basis[1], to_modes.shapes))
+            to_modes = capture(basis[0], state)
+            transforms = (to_modes, capture(basis[1], to_modes.shapes))
         returned = jax.tree.map(jnp.shape, transforms[1].shapes)
         if returned != jax.tree.map(jnp.shape, state):
             raise ValueError(
                 f"The second function of Exponential's `basis` must return a state, of shape "
                 f"{layout.state.describe(layout.state.shapes)}, but returned {returned}."
             )
-    name = stepper.basis if isinstance(stepper.basis, str) else None
-    # Rates that do not fit are refused here, and not from deep within a sweep.
-    jax.eval_shape(lambda y: linear_part(rates, transforms or name, y).rates, state)
+    names = None if transforms else basis
+    rates = stepper.rates
+    if isinstance(rates, tuple) and layout.state.structure.num_nodes == 1:
+        rates = jnp.stack(rates)
     offsets = (0, layout.size - layout.hidden) if layout.hidden else (0,)
-    return FlatExponential(rates, transforms, name, layout.state, offsets, model.calculus)
+    flat = FlatExponential(rates, transforms, names, rates is None, layout.state, offsets)
+    if rates is None:
+        samples = _frozen(Samples.of(ts, posed.guess[:1]))
+        own = typical_own(posed.sources, posed.guess.dtype)
+        found = _linear_part(posed.model, flat, samples, own, is_initial or None)
+        return dataclasses.replace(flat, rates=found)
+    # Rates that do not fit are refused here, and not from deep within a sweep.
+    jax.eval_shape(lambda y: transforms_of(transforms or names, y).arrange(rates), state)
+    return flat
+
+
+@kernel
+def _linear_part(
+    model: Model, stepper: FlatExponential, samples: Samples, own: Own, is_initial: bool | None
+) -> PyTree:
+    """Return the rates of the modes, from the drift's mean Jacobian over the samples."""
+    packing = model.layout.state
+    zs = jax.lax.stop_gradient(_states(model, samples.zs[0], own, is_initial))
+
+    def mean_drift(shift: PyTree) -> PyTree:
+        moved = zs.at[:, : packing.size].add(packing.pack(shift)[None])
+        rates = jax.vmap(lambda t, z: model.drift(t, z, own, "ito"))(samples.ts, moved)
+        return packing.unpack(rates.mean(0)[: packing.size])
+
+    zero = jax.tree.map(jnp.zeros_like, packing.like())
+    _, slope = jax.linearize(mean_drift, zero)
+    return diagonal_rates(slope, stepper.transforms or stepper.names, zero)
+
+
+def _states(model: Model, zs: Array, own: Own, is_initial: bool | None) -> Array:
+    """Return the guess, or else the initial state, of which the guess need know nothing."""
+    return zs if is_initial is None else jnp.broadcast_to(model.initial_state(own)[0], zs.shape)
 
 
 def _extremes(posed: Posed) -> Own:
@@ -146,33 +186,47 @@ def _extremes(posed: Posed) -> Own:
     return found
 
 
-def reach_along(system: System, own: Own, zs: Array) -> Float[Array, " paths"]:
-    """Return for each path the largest product of the fastest rate and the step."""
-    samples = Samples.of(system.ts, zs)
-    rates = to_numpy(fastest_rates(system.equation, samples, own))  # pyright: ignore[reportArgumentType]
-    xp = namespace(rates, samples)
-    return (xp.abs(rates) * samples.hs[None]).max(1)
+@kernel
+def reach_needed(system: System, paths: Paths, first: Array) -> Float[Array, " paths"]:
+    """Return for each path the largest product of the fastest rate and the step, or NaN.
+
+    A path whose steps were unstable leaves no solution to measure. So it is stepped forward from
+    its `first` state, and each step takes as many stages as the rate at its start asks for.
+    """
+    model = cast(Model, system.equation)
+    least = cast(Any, system.advance).stepper.stages.reach
+
+    def one_path(increments: Increment, own: Own, first: Array) -> Array:
+        def step(carry: tuple[Array, Array], inputs: tuple) -> tuple[tuple[Array, Array], None]:
+            z, most = carry
+            t, h, increment = inputs
+            most = jnp.maximum(most, h * jnp.abs(_fastest_rate(model, t + h / 2, z, own)))
+            stepper = with_reach(model, _CAUTION * jnp.fmax(most, least))
+            return (model.step(stepper, t, h, z, increment, own), most), None
+
+        first = model.initial_state(own)[0] if system.solver is Solver.MARCH else first
+        steps = (system.ts[:-1], jnp.diff(system.ts), increments)
+        return jax.lax.scan(step, (first, 0 * first[0]), steps)[0][1]
+
+    first = jnp.broadcast_to(first, (len(paths.increments.dW), first.shape[1]))
+    return jax.vmap(one_path)(*paths, first)
 
 
 @kernel
-def _from_the_start(model: Model, samples: Samples, own: Own) -> Array:
-    """Return the rates at the initial state, of which the guess need know nothing."""
-    first = jax.vmap(model.initial_state)(own)[0] if own else model.initial_state(own)[0][None]
-    zs = jnp.repeat(first[:, None], len(samples.ts), 1)
-    return fastest_rates(model, samples._replace(zs=zs), own)
-
-
-@kernel
-def fastest_rates(model: Model, samples: Samples, own: Own) -> Inexact[Array, "paths times"]:
+def fastest_rates(
+    model: Model, samples: Samples, own: Own, is_initial: bool | None = None
+) -> Inexact[Array, "paths times"]:
     """Return the largest eigenvalue of the drift's Jacobian at each sample, by the power method."""
-    paths = max([len(samples.zs), *map(len, own)])
-    zs = jnp.broadcast_to(samples.zs, (paths, *samples.zs.shape[1:]))
-    along_a_path = jax.vmap(partial(_fastest_rate, model), (0, 0, None))
-    return jax.vmap(along_a_path, (None, 0, 0))(samples.ts, zs, own)
+
+    def one_path(own: Own, _: Array) -> Array:
+        zs = _states(model, samples.zs[0], own, is_initial)
+        return jax.vmap(partial(_fastest_rate, model), (0, 0, None))(samples.ts, zs, own)
+
+    return jax.vmap(one_path)(own, jnp.zeros(max(map(len, own), default=1)))
 
 
 def _fastest_rate(model: Model, t: Array, z: Array, own: Own) -> Array:
-    _, slope = jax.linearize(lambda z: model.drift(t, z, own, model.calculus), z)
+    _, slope = jax.linearize(lambda z: model.drift(t, z, own, "ito"), z)
 
     def normalised(x: Array) -> tuple[Array, Array]:
         size = jnp.abs(x).max()

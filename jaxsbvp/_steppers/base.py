@@ -28,8 +28,10 @@ class AbstractStepper(eqx.Module):
     levy: ClassVar[Levy] = None
     additive_only: ClassVar[bool] = False
     calculus: ClassVar[str] = "stratonovich"
-    _order: ClassVar[int] = 2  # without noise. It steers refinement, but does not judge it.
-    _takes_any_calculus: ClassVar[bool] = False  # and so needs no correction of the drift
+    _order: ClassVar[int] = 2  # without noise. It steers refinement and advice, but judges nothing.
+    # The share of a step's noise that a stiff mode keeps by design, and that is thus no error.
+    _noise_memory: ClassVar[float] = 0.0
+    _takes_milstein_term: ClassVar[bool] = False  # as a part of the drift: see `Model.step`
 
     @abc.abstractmethod
     def step(
@@ -58,15 +60,9 @@ def combine(*terms: tuple[ArrayLike, PyTree]) -> PyTree:
     return jax.tree.map(total, *(x for _, x in terms))
 
 
-def noise_term(
-    noise: Noise, t: Array, h: Array, y: PyTree, increment: Increment, calculus: str
-) -> PyTree:
-    """Return `g dW` over a step, with `g` read where that calculus reads it."""
-    middle = t + h / 2
-    euler = noise(middle, y, increment.dW)
-    if calculus == "ito":
-        return euler
-    return noise(middle, combine((1, y), (1 / 2, euler)), increment.dW)
+def at_midpoint(noise: Noise) -> Noise:
+    """Return the noise that is read halfway along its own move, as Stratonovich's calculus does."""
+    return lambda t, y, dW: noise(t, combine((1, y), (1 / 2, noise(t, y, dW))), dW)
 
 
 def second_order(noise: Noise, t: Array, y: PyTree, weights: Array) -> PyTree:

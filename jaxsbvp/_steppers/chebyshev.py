@@ -30,7 +30,7 @@ from .._jax.lockstep import batch_max
 from .._jax.tracing import is_traced
 from .._model.levy import Increment
 from .._runtime.arrays import as_float, concrete
-from .base import AbstractStepper, Drift, Noise, combine, noise_term
+from .base import AbstractStepper, Drift, Noise, at_midpoint, combine
 
 # `T_s(w0)` is its hyperbolic cosine. A step then leaves at most 0.4 of a stiff mode, where the
 # usual damping leaves 0.95, at the price of a fifth more stages.
@@ -50,8 +50,8 @@ class Chebyshev(AbstractStepper):
 
     Args:
         rate: A bound on the fastest decay: the largest eigenvalue, in size, of the drift's
-            Jacobian. By default it is estimated at the guess. Either way it is checked along the
-            solution.
+            Jacobian. By default it is estimated at the guess, and a path that proves stiffer is
+            solved again with more stages.
     """
 
     rate: Array | None
@@ -70,7 +70,7 @@ class Chebyshev(AbstractStepper):
         if self.rate is None:
             raise ValueError("Outside a solve, nothing estimates Chebyshev's `rate`. Pass it.")
         stages = stages_for(h * self.rate, jnp.result_type(h))
-        return FlatChebyshev(stages, self.calculus).step(drift, noise, t, h, y, increment)
+        return FlatChebyshev(stages).step(drift, at_midpoint(noise), t, h, y, increment)
 
 
 class Stages(NamedTuple):
@@ -83,14 +83,18 @@ class Stages(NamedTuple):
     used: Int[Array, ""] | None = None  # stages, if the weights end in padding
 
 
-def most_reach() -> float:
+def most_reach(traced: bool = False) -> float:
     """Return the largest `h * rate` that any number of stages on offer is stable for."""
-    return _reach(int(_COUNTS[-1]))
+    return _reach(int(_counts(traced)[-1]))
+
+
+def _counts(traced: bool) -> np.ndarray:
+    return _COUNTS[_COUNTS <= _MOST_WHEN_TRACED] if traced else _COUNTS
 
 
 def stages_for(reach: ArrayLike, dtype: np.dtype) -> Stages:
     """Return the fewest stages on offer that have that reach, or else the most."""
-    counts = _COUNTS[_COUNTS <= _MOST_WHEN_TRACED] if is_traced(reach) else _COUNTS
+    counts = _counts(is_traced(reach))
     reaches = np.array([_reach(int(s)) for s in counts[:-1]])
     if not is_traced(reach):
         stages = _stages(int(counts[np.sum(reaches < np.asarray(reach))]))
@@ -149,29 +153,26 @@ def _stages(s: int) -> Stages:
 
 
 class FlatChebyshev(AbstractStepper):
-    """`Chebyshev` with its stages chosen, for a problem in its own calculus."""
+    """`Chebyshev` with its stages chosen, on the Ito form of the equation."""
 
     stages: Stages
-    interpretation: str = eqx.field(static=True)  # the problem's own calculus
     reads_time: bool = eqx.field(static=True, default=True)  # whether the drift does
-    _takes_any_calculus: ClassVar[bool] = True
+    calculus: ClassVar[str] = "ito"
+    _noise_memory: ClassVar[float] = 0.5  # `R` is up to 0.4, and the kicks that it keeps add up
+    _takes_milstein_term: ClassVar[bool] = True
 
     def step(
         self, drift: Drift, noise: Noise, t: Array, h: Array, y: PyTree, increment: Increment
     ) -> PyTree:
         # The drift is taken to be linear in time over the step. Then no stage reads a time beyond
         # it, and what depends on the time alone is computed once.
-        at_midpoint = hoisted(lambda y: drift(t + h / 2, y), y)
+        mid_step = hoisted(lambda y: drift(t + h / 2, y), y)
         change = combine((h, drift(t + h, y)), (-h, drift(t, y))) if self.reads_time else None
-        kick = (
-            noise_term(noise, t, h, y, increment, self.interpretation)
-            if increment.dW.size
-            else None
-        )
+        kick = noise(t + h / 2, y, increment.dW) if increment.dW.size else None
 
         def stage(carry: tuple[PyTree, PyTree], weights: Array) -> tuple[PyTree, PyTree]:
             state, move = carry
-            parts = (move, combine((h, at_midpoint(state))), change, kick)
+            parts = (move, combine((h, mid_step(state))), change, kick)
             move = combine(*((weights[i], x) for i, x in enumerate(parts) if x is not None))
             return combine((1, state), (1, move)), move
 

@@ -11,6 +11,8 @@ where `phi1(z) = (exp(z) - 1) / z` and `phi2(z) = (phi1(z) - 1) / z`. Without no
 (Proc. R. Soc. A 465, 2009).
 """
 
+import itertools
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -22,10 +24,14 @@ from jaxtyping import Array, PyTree
 
 from .._model.levy import Increment
 from .._runtime.arrays import arrays_from_lists, as_float, concrete
-from .base import AbstractStepper, Drift, Noise, combine, noise_term
-from .bases import NAMES, modes_of
+from .base import AbstractStepper, Drift, Noise, at_midpoint, combine
+from .bases import NAMES, Names, modes_of
 
 Transform = Callable[[PyTree], PyTree]
+Basis = Names | tuple[Transform, Transform]
+
+# Numbers of products from which to read a diagonal. Modes that are fewer apart are told apart.
+_COLOURS = (17, 19, 23, 29, 31)
 
 
 class Exponential(AbstractStepper):
@@ -37,25 +43,28 @@ class Exponential(AbstractStepper):
 
     Args:
         rates: The eigenvalues of the linear part, shaped like the state, and negative for decay.
-            They need only be near enough for the rest of the drift not to be stiff.
+            By default they are read from the drift's Jacobian at the guess.
         basis: Where that part is diagonal. `None` is the state's own entries. `"fourier"`,
             `"sine"` and `"cosine"` are the modes of each array of the state, over all its axes, in
-            the order of `fftn`, DST-I and DCT-II. Or give two functions, from a state to its modes
-            and back.
+            the order of `fftn`, DST-I and DCT-II. A tuple of these has one for each axis. Or give
+            two functions, from a state to its modes and back.
     """
 
     rates: PyTree
-    basis: str | tuple[Transform, Transform] | None
+    basis: Basis
 
-    def __init__(self, rates: PyTree, basis: str | tuple[Transform, Transform] | None = None):
-        is_pair = isinstance(basis, tuple | list) and len(basis) == 2 and all(map(callable, basis))
-        if not (basis is None or is_pair or isinstance(basis, str) and basis in NAMES):
+    def __init__(self, rates: PyTree = None, basis: Basis = None):
+        if isinstance(rates, str):
+            raise TypeError(f"The first argument is `rates`. Write Exponential(basis={rates!r}).")
+        self.basis = tuple(basis) if isinstance(basis, list) else basis  # pyright: ignore
+        names = self.basis if isinstance(self.basis, tuple) else (self.basis,)
+        are_names = all(isinstance(x, str | None) and x in NAMES for x in names)
+        if not (are_names or is_pair_of_functions(self.basis)):
             raise ValueError(
-                f"`basis` must be None, one of {NAMES}, or a pair of functions, to the modes and "
-                f"back, but got {basis!r}."
+                f"`basis` must be one of {NAMES}, a tuple with one of those for each axis, or a "
+                f"pair of functions, to the modes and back, but got {basis!r}."
             )
         self.rates = jax.tree.map(as_float, arrays_from_lists(rates))
-        self.basis = (basis[0], basis[1]) if isinstance(basis, tuple | list) else basis
         for x in map(concrete, jax.tree.leaves(self.rates)):
             if x is not None and not np.isfinite(x).all():
                 raise ValueError("Exponential's `rates` must be finite.")
@@ -63,45 +72,82 @@ class Exponential(AbstractStepper):
     def step(
         self, drift: Drift, noise: Noise, t: Array, h: Array, y: PyTree, increment: Increment
     ) -> PyTree:
-        kick = noise_term(noise, t, h, y, increment, self.calculus)
-        return exponential_step(linear_part(self.rates, self.basis, y), drift, t, h, y, kick)
+        if self.rates is None:
+            raise ValueError("Outside a solve, nothing finds Exponential's `rates`. Pass them.")
+        kick = at_midpoint(noise)(t + h / 2, y, increment.dW)
+        maps = transforms_of(self.basis, y)
+        return exponential_step(maps.arrange(self.rates), maps, drift, t, h, y, kick)
 
 
-class LinearPart(NamedTuple):
-    """The eigenvalues of `L`, with the maps from a state to its modes and back."""
+def is_pair_of_functions(basis: Basis) -> bool:
+    """Return whether the basis is the user's own."""
+    return isinstance(basis, tuple) and len(basis) == 2 and all(map(callable, basis))
 
-    rates: PyTree
+
+class Transforms(NamedTuple):
+    """The maps from a state to its modes and back, and from the user's rates to the modes'."""
+
     forward: Transform
     backward: Transform
+    arrange: Transform
 
 
-def linear_part(rates: PyTree, basis: Any, y: PyTree) -> LinearPart:
-    """Fit the user's rates and basis to a state like `y`."""
-    if isinstance(basis, tuple):
+def transforms_of(basis: Any, y: PyTree) -> Transforms:
+    """Fit a basis to a state like `y`."""
+    if is_pair_of_functions(basis):
         to_modes, from_modes = basis
-
-        def backward(modes: PyTree) -> PyTree:
-            return jax.tree.map(_with_type_of, y, from_modes(modes))
-
-        return LinearPart(_shaped_like(rates, jax.eval_shape(to_modes, y)), to_modes, backward)
-
+        return Transforms(
+            to_modes,
+            lambda modes: jax.tree.map(_with_type_of, y, from_modes(modes)),
+            lambda rates: _shaped_like(rates, jax.eval_shape(to_modes, y)),
+        )
     leaves, structure = jax.tree.flatten(y)
-    parts = []
-    for own, leaf in zip(jax.tree.leaves(_shaped_like(rates, y)), leaves, strict=True):
-        if jnp.iscomplexobj(own) and not jnp.iscomplexobj(leaf) and basis != "fourier":
-            raise ValueError(
-                'A real state can have complex `rates` only with basis="fourier", or a basis of '
-                "your own. Make the state complex, or give the rates' real parts."
-            )
-        parts.append(modes_of(basis, own, leaf))
+    forward, backward, arrange = zip(*(modes_of(basis, x) for x in leaves), strict=True)
 
-    def forward(x: PyTree) -> list[Array]:
-        return [part.forward(leaf) for part, leaf in zip(parts, jax.tree.leaves(x), strict=True)]
+    def each(functions: tuple[Transform, ...], tree: PyTree) -> PyTree:
+        pairs = zip(functions, jax.tree.leaves(tree), strict=True)
+        return structure.unflatten(fn(x) for fn, x in pairs)
 
-    def back(modes: list[Array]) -> PyTree:
-        return structure.unflatten(part.backward(x) for part, x in zip(parts, modes, strict=True))
+    return Transforms(
+        lambda x: each(forward, x),
+        lambda modes: each(backward, modes),
+        lambda rates: each(arrange, _shaped_like(rates, y)),
+    )
 
-    return LinearPart([part.rates for part in parts], forward, back)
+
+def diagonal_rates(slope: Transform, basis: Basis, y: PyTree) -> PyTree:
+    """Return the diagonal of the linear map `slope` among the modes, without any growth.
+
+    A product with a comb of modes gives the diagonal at all its teeth, if they are further apart
+    than the map couples (Curtis, Powell and Reid, IMA J. Appl. Math. 13, 1974).
+    """
+    forward, backward, _ = transforms_of(basis, y)
+    modes, structure = jax.tree.flatten(jax.eval_shape(forward, y))
+    starts = list(itertools.accumulate((x.size for x in modes), initial=0))
+    # No stride may be a multiple of the spacing, or neighbours along that axis would be teeth.
+    strides = [math.prod(x.shape[axis:]) for x in modes for axis in range(x.ndim)]
+    spacing = next((n for n in _COLOURS if all(x % n for x in strides)), _COLOURS[-1])
+    colours = structure.unflatten(
+        np.arange(start, start + x.size).reshape(x.shape) % spacing
+        for start, x in zip(starts, modes, strict=False)
+    )
+
+    def at_teeth(colour: Array) -> PyTree:
+        teeth = jax.tree.map(lambda x: x == colour, colours)
+        comb = backward(
+            jax.tree.map(jnp.astype, teeth, structure.unflatten(x.dtype for x in modes))
+        )
+
+        def ratio(is_tooth: Array, before: Array, after: Array) -> Array:
+            return jnp.where(is_tooth, after / jnp.where(is_tooth, before, 1), 0)
+
+        return jax.tree.map(ratio, teeth, forward(comb), forward(slope(comb)))
+
+    def decaying(parts: Array) -> Array:
+        rates = jnp.nan_to_num(parts.sum(0), posinf=0, neginf=0)
+        return rates - jnp.maximum(rates.real, 0)
+
+    return jax.tree.map(decaying, jax.lax.map(at_teeth, jnp.arange(min(spacing, starts[-1]))))
 
 
 def _with_type_of(like: Array, x: Array) -> Array:
@@ -128,10 +174,16 @@ def _shaped_like(rates: PyTree, modes: PyTree) -> PyTree:
 
 
 def exponential_step(
-    linear: LinearPart, drift: Drift, t: Array, h: Array, y: PyTree, kick: PyTree | None
+    rates: PyTree,
+    maps: Transforms,
+    drift: Drift,
+    t: Array,
+    h: Array,
+    y: PyTree,
+    kick: PyTree | None,
 ) -> PyTree:
     """Take the step, with `kick` for `g dW` if there is noise."""
-    rates, forward, backward = linear
+    forward, backward, _ = maps
     z = jax.tree.map(lambda x: h * x, rates)
 
     def times(weight: Callable[[Array], Array], modes: PyTree) -> PyTree:
@@ -171,23 +223,24 @@ def _psi(z: Array) -> Array:
 
 
 class FlatExponential(AbstractStepper):
-    """`Exponential` on the flat state, for a problem in its own calculus."""
+    """`Exponential` on the flat state, and on the Ito form of the equation."""
 
     rates: PyTree
     transforms: tuple[Transform, Transform] | None
-    name: str | None = eqx.field(static=True)
+    names: Names = eqx.field(static=True)
+    is_arranged: bool = eqx.field(static=True)  # whether the rates are shaped like the modes
     packing: Any = eqx.field(static=True)
     # Where the flat state holds a state of the user's: at 0, and at a fold's null vector.
     offsets: tuple[int, ...] = eqx.field(static=True)
-    interpretation: str = eqx.field(static=True)  # the problem's own calculus
-    _takes_any_calculus: ClassVar[bool] = True
+    calculus: ClassVar[str] = "ito"
+    _takes_milstein_term: ClassVar[bool] = True
 
     def step(
         self, drift: Drift, noise: Noise, t: Array, h: Array, y: Array, increment: Increment
     ) -> Array:
         packing = self.packing
         size = packing.size
-        own = linear_part(self.rates, self.transforms or self.name, packing.unpack(y[:size]))
+        own = transforms_of(self.transforms or self.names, packing.unpack(y[:size]))
         ends = (*self.offsets[1:], len(y))
 
         # What lies between those states, such as an unknown, has no linear part.
@@ -201,10 +254,8 @@ class FlatExponential(AbstractStepper):
             pieces = [x for state, rest in modes for x in (packing.pack(own.backward(state)), rest)]
             return jnp.concatenate([x for x in pieces if x.size])
 
-        rates = [(own.rates, jnp.zeros((), y.dtype)) for _ in self.offsets]
-        kick = (
-            noise_term(noise, t, h, y, increment, self.interpretation)
-            if increment.dW.size
-            else None
-        )
-        return exponential_step(LinearPart(rates, forward, backward), drift, t, h, y, kick)
+        own_rates = self.rates if self.is_arranged else own.arrange(self.rates)
+        rates = [(own_rates, jnp.zeros((), y.dtype)) for _ in self.offsets]
+        kick = noise(t + h / 2, y, increment.dW) if increment.dW.size else None
+        maps = own._replace(forward=forward, backward=backward)
+        return exponential_step(rates, maps, drift, t, h, y, kick)

@@ -83,9 +83,9 @@ def _references(example: Example, paths: BrownianPath) -> tuple[np.ndarray, np.n
 
 
 def _solve(example: Example, paths: BrownianPath, rule: StopLoss | Uniform) -> Solution:
-    return solve_batch(
-        example.problem, paths, example.guess, example.args, segmentation=rule, throw=True
-    )
+    # The tables are studies of convergence, down to grids that are grossly off.
+    options = {"segmentation": rule, "throw": True, "check": False}
+    return solve_batch(example.problem, paths, example.guess, example.args, **options)
 
 
 def _table1(key: Array, row: int) -> dict:

@@ -22,13 +22,13 @@ class Site(NamedTuple):
     loops: tuple  # that enclose it, from the outermost in
 
 
-def sites(jaxpr, loops=(), retries=True):
+def sites(jaxpr, loops=(), without=()):
     for eqn in jaxpr.eqns:
-        if retries or "retry" not in str(eqn.source_info.name_stack):
+        if not any(scope in str(eqn.source_info.name_stack) for scope in without):
             yield Site(eqn, loops)
             within = (*loops, eqn) if eqn.primitive.name in ("scan", "while") else loops
             for inner in inner_jaxprs(eqn.params):
-                yield from sites(inner, within, retries)
+                yield from sites(inner, within, without)
 
 
 def comes_from(eqn, file, function):
@@ -43,7 +43,8 @@ def loops_over_steps():
     paths = sample(sbvp.grid(0, 1, 100), 8)
     args = {"ends": np.ones(2)}
     jaxpr = jax.make_jaxpr(lambda paths: sbvp.solve_batch(problem, paths, [0, 0], args).ys)(paths)
-    everything = list(sites(jaxpr.jaxpr))
+    # The verdict takes steps that do not wait for one another.
+    everything = list(sites(jaxpr.jaxpr, without=["defects", "retry"]))
     steps = [x for x in everything if x.eqn.primitive.name == "erf"]
     joins = [x for x in everything if comes_from(x.eqn, "survey.py", "allowed_growth")]
     assert steps and joins
@@ -85,10 +86,12 @@ def traced_gradient(steps):
 
 def walks_the_grid(traced):
     """Whether any loop of the first try is longer than a tile, or open, but for the iterations."""
-    everything = [x.eqn for x in sites(traced.jaxpr.jaxpr, retries=False)]
+    everything = [x.eqn for x in sites(traced.jaxpr.jaxpr, without=["retry"])]
     lengths = [x.params["length"] for x in everything if x.primitive.name == "scan"]
     open_loops = [x for x in everything if x.primitive.name == "while"]
-    return max(lengths) > 16 or len(open_loops) != 2  # Newton's, and that of the chord steps
+    return (
+        max(lengths) > 16 or len(open_loops) != 3
+    )  # Newton's, the chord steps', and two of the verdict
 
 
 def lowered_for_cuda(traced):

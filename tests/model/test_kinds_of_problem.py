@@ -135,5 +135,6 @@ def test_random_linear_problems_match_a_dense_solve(d, seed, rate, indices):
     problem = sbvp.Problem(
         _linear_drift, _linear_diffusion, sbvp.Linear(ts[indices], matrices, target)
     )
-    solution = sbvp.solve(problem, sbvp.BrownianPath(ts, dW), np.zeros(d), p, stepper=sbvp.Heun())
+    options = {"stepper": sbvp.Heun(), "check": False}
+    solution = sbvp.solve(problem, sbvp.BrownianPath(ts, dW), np.zeros(d), p, **options)
     close(solution.ys, expected, 1e-8 * np.abs(expected).max())

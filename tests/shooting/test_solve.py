@@ -251,7 +251,8 @@ def test_error_estimate_exposes_a_grid_that_is_too_coarse():
     def estimate_and_error(k):
         args, path = screened(k, s=0, ends=[1, 0]), PATHS[0]
         error = np.abs(
-            sbvp.solve(SCREENED, path, jnp.zeros(2), args).ys[:, 0] - np.exp(-k * path.ts)
+            sbvp.solve(SCREENED, path, jnp.zeros(2), args, check=False).ys[:, 0]
+            - np.exp(-k * path.ts)
         )
         estimate = sbvp.error_estimate(SCREENED, path, jnp.zeros(2), args, norm=lambda y: abs(y[0]))
         return estimate, error.max()

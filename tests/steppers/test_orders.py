@@ -110,7 +110,8 @@ def test_log_ode_reaches_order_1_on_problem_3_where_r3_has_a_half():
 
     def orders(stepper):
         ys = [
-            run(example, fine.coarsen(FINE // n), stepper=stepper).ys[:, :: n // 32] for n in GRIDS
+            run(example, fine.coarsen(FINE // n), stepper=stepper, check=False).ys[:, :: n // 32]
+            for n in GRIDS
         ]
         # Relative to each path's size, since the solution's lognormal tail would swamp a mean.
         return [slope(*(largest((y - true)[..., i]) / largest(true) for y in ys)) for i in range(2)]

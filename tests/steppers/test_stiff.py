@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.fft
-from helpers import SIGMAS, close, sample
+import scipy.linalg
+from helpers import SIGMAS, assert_mean, close, sample
 from pdes import rod
 
 import jaxsbvp as sbvp
@@ -135,22 +136,88 @@ def test_a_basis_of_ones_own_couples_two_fields():
     close(ys["u"][1], 2 + np.exp(-2), 1e-12)
 
 
-def test_a_fast_wave_is_warned_of():
+def test_a_fast_wave_fails():
     problem = sbvp.Problem(lambda t, y, _: 100j * y, None, sbvp.Initial(1 + 0j))
-    with pytest.warns(sbvp.SolverWarning, match="Chebyshev do not follow the fastest wave"):
+    with pytest.raises(RuntimeError, match="grid is too coarse"):
         sbvp.solve(problem, np.linspace(0, 1, 65), 0j, stepper=sbvp.Chebyshev())
 
 
 @slow
-def test_a_rate_that_grows_along_the_solution_is_followed_or_flagged():
-    problem = sbvp.Problem(lambda t, y, _: 1e3 * (1 - y**3), None, sbvp.Initial(0.0))
+def test_each_path_takes_the_stages_that_it_needs():
+    # The solution is `size * t`, and the rate grows with its square.
+    def drift(t, y, size):
+        return size + 1e3 * ((size * t) ** 3 - y**3)
 
-    def solve(stepper):
-        return sbvp.solve(problem, np.linspace(0, 1, 513), 0.0, stepper=stepper, throw=False)
+    problem = sbvp.Problem(drift, None, sbvp.Initial(0.0))
+    ts = np.linspace(0, 1, 257)
 
-    close(solve(sbvp.Chebyshev()).ys[-1], 1, 1e-12)
-    assert not solve(sbvp.Chebyshev(rate=1.0)).success
-    assert not jax.jit(lambda: solve(sbvp.Chebyshev()).success)()
+    def solve(sizes, rate=None):
+        options = {"stepper": sbvp.Chebyshev(rate), "args": sbvp.PerPath(sizes)}
+        return sbvp.solve_batch(problem, ts, 0.0, **options)
+
+    sizes = np.array([0.1, 1.0, 3.0])
+    solutions = solve(sizes)
+    close(solutions.ys[:, -1], sizes, 0, 1e-3)
+    close(solutions.evaluate(0.999), 0.999 * sizes, 0, 1e-3)
+    close(solve(np.full(3, 0.1)).ys[0], solutions.ys[0], 0)
+    for slopes in (jax.jacfwd, lambda fn: jax.jit(jax.jacrev(fn))):
+        close(slopes(lambda sizes: solve(sizes).ys[:, -1])(sizes), np.eye(3), 1e-2)
+    assert (solve(sizes, 1.0).result == sbvp.RESULTS.too_stiff).tolist() == [False, True, True]
+
+
+@slow
+@pytest.mark.parametrize("wrap", [lambda fn: fn, jax.jit], ids=["plain", "jit"])
+def test_a_brief_stiffness_gets_its_stages(wrap):
+    x, laplacian, rates = rod(63)
+
+    def drift(t, u, _):
+        return jnp.where((t > 0.2) & (t < 0.3), 0.2, 0.01) * laplacian(u)
+
+    problem = sbvp.Problem(drift, None, sbvp.Initial(np.sin(np.pi * x)))
+    ts = sbvp.grid(0, 1, 100)
+    ys = wrap(lambda: sbvp.solve(problem, ts, 0 * x, stepper=sbvp.Chebyshev()).ys)()
+    close(ys[-1, 31], np.exp(0.029 * rates[0]), 1e-4)
+
+
+@slow
+@pytest.mark.parametrize("stepper", [sbvp.Chebyshev(), sbvp.Exponential()], ids=repr)
+def test_a_stiff_stratonovich_drift_has_its_mean(stepper):
+    problem = sbvp.Problem(
+        lambda t, x, _: 1000 * (1 - x), lambda t, x, _: 10 * x, sbvp.Initial(1.0)
+    )
+    solutions = sbvp.solve_batch(problem, sample(sbvp.grid(0, 1, 64), 2000), 1.0, stepper=stepper)
+    assert_mean(solutions.ys[:, -1], 1000 / 950)
+
+
+@slow
+def test_found_rates_give_a_fast_mode_its_variance_and_that_its_derivative():
+    problem = sbvp.Problem(lambda t, x, k: -k * x, lambda t, x, _: 1.0, sbvp.Periodic())
+    paths = sample(sbvp.grid(0, 1, 64), 2000)
+
+    def squares(k):
+        return sbvp.solve_batch(problem, paths, 0.0, k, stepper=sbvp.Exponential()).ys[:, 32] ** 2
+
+    values, slopes = jax.jvp(squares, (1000.0,), (1.0,))
+    assert_mean(values, 1 / 2000)
+    assert_mean(slopes, -1 / 2e6)
+
+
+@pytest.mark.parametrize("given", [True, False], ids=["given", "found"])
+def test_each_axis_has_a_basis_of_its_own(given):
+    # A channel that is periodic along its length, with a flow, and held at zero on its sides.
+    _, across, sine_rates = rod(5)
+    angles = 2 * np.pi * np.fft.fftfreq(6)
+
+    def drift(t, u, _):
+        return jax.vmap(across)(u) + 40 * (jnp.roll(u, 1, 0) - u)
+
+    start = np.random.default_rng(0).normal(size=(6, 5))
+    rates = 40 * (np.exp(-1j * angles) - 1)[:, None] + sine_rates[None]
+    stepper = sbvp.Exponential(rates if given else None, ("fourier", "sine"))
+    problem = sbvp.Problem(drift, None, sbvp.Initial(start))
+    matrix = jax.jacfwd(drift, 1)(0, start, None).reshape(30, 30)
+    end = sbvp.solve(problem, [0, 0.1], start, stepper=stepper).ys[1]
+    close(end.ravel(), scipy.linalg.expm(0.1 * np.asarray(matrix)) @ start.ravel(), 1e-12)
 
 
 @pytest.mark.parametrize(
@@ -159,6 +226,7 @@ def test_a_rate_that_grows_along_the_solution_is_followed_or_flagged():
         (lambda: sbvp.Exponential(np.ones(5), "fourier"), "a rate for each mode"),
         (lambda: sbvp.Exponential(1j * np.ones(8), "sine"), "complex `rates`"),
         (lambda: sbvp.Exponential(1.0, "fft"), "`basis` must be"),
+        (lambda: sbvp.Exponential(basis=("sine", "sine")), "names 2 axes"),
         (lambda: sbvp.Exponential(1e3), "negative for decay"),
         (lambda: sbvp.Exponential(np.nan), "finite"),
         (lambda: sbvp.Chebyshev(-3.0), "a number >= 0"),
