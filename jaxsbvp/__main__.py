@@ -6,6 +6,7 @@ import os
 import runpy
 import sys
 import traceback
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,8 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 import jaxsbvp as sbvp
+
+from ._ensemble.store import replacing
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -110,12 +113,13 @@ def _run(options: argparse.Namespace) -> int:
         quantiles=options.quantiles,
         chunk_size=options.chunk_size,
         checkpoint=options.out,
+        throw=False,
     )
     if jax.process_index() == 0:
         print(f"{ensemble}\nSaved {options.out}")
         if options.plot and ensemble.count:
-            _save_plot(ensemble, options.plot)
-    return 0 if ensemble.count else 1
+            _save_figure(sbvp.plot.summary(ensemble).figure, options.plot)
+    return 0 if ensemble.success else 1
 
 
 def _check(options: argparse.Namespace) -> None:
@@ -137,6 +141,8 @@ def _check(options: argparse.Namespace) -> None:
             )
     if options.plot:
         _check_image(options.plot)
+        if _image_file(options.plot) == options.out.expanduser().resolve():
+            raise ValueError("--plot and --out name the same file. Give the picture another name.")
 
 
 def _check_image(file: Path) -> None:
@@ -147,10 +153,18 @@ def _check_image(file: Path) -> None:
         raise ValueError(f"The folder for {file} does not exist.")
     if file.suffix and file.suffix[1:].lower() not in formats:
         raise ValueError(f"Cannot draw {file}: end its name in one of {', '.join(formats)}.")
+    if zipfile.is_zipfile(_image_file(file)):
+        raise ValueError(f"{file} holds a run, which the picture would replace. Name another file.")
 
 
-def _save_plot(ensemble: sbvp.Ensemble, file: Path) -> None:
-    sbvp.plot.summary(ensemble).figure.savefig(file.expanduser(), dpi=120)
+def _image_file(file: Path) -> Path:
+    return (file if file.suffix else file.with_name(f"{file.name}.png")).expanduser().resolve()
+
+
+def _save_figure(figure: Any, file: Path, dpi: int = 120) -> None:
+    _check_image(file)  # again, since a run may have taken that name meanwhile
+    with replacing(_image_file(file)) as stream:
+        figure.savefig(stream, format=file.suffix[1:].lower() or "png", dpi=dpi)
     print(f"Saved {file}")
 
 
@@ -167,7 +181,10 @@ def _estimate(model: dict[str, Any], key: PRNGKeyArray, options: argparse.Namesp
             for name in ("mean", "stderr", "bias"):
                 leaves = jax.tree.leaves(getattr(estimate, name))
                 arrays |= {f"{name}_{i}": x for i, x in enumerate(leaves)}
-            with options.out.expanduser().open("wb") as stream:
+            file = options.out.expanduser().resolve()
+            if file.exists():
+                raise ValueError(f"{file} has appeared meanwhile, and was left untouched.")
+            with replacing(file) as stream:
                 np.savez(stream, **arrays)
             print(f"Saved {options.out}")
     return 0 if estimate.success else 1
@@ -179,7 +196,7 @@ def _show(options: argparse.Namespace) -> int:
     ensemble = sbvp.Ensemble.load(options.file)
     print(ensemble)
     if options.plot and ensemble.count:
-        _save_plot(ensemble, options.plot)
+        _save_figure(sbvp.plot.summary(ensemble).figure, options.plot)
     elif ensemble.count and sys.stdout.isatty() and importlib.util.find_spec("matplotlib"):
         canvas = sbvp.plot.summary(ensemble).figure.canvas
         if canvas.required_interactive_framework:
@@ -236,9 +253,7 @@ def _paper(options: argparse.Namespace) -> int:
             ax = plot.convergence(spacing, values[name], label=name, ax=ax)
         assert ax is not None
         ax.set_xlabel(xlabel)
-        file = options.out / f"figure{number}.png"
-        ax.figure.savefig(file, dpi=110)
-        print(f"Saved {file}")
+        _save_figure(ax.figure, options.out / f"figure{number}.png", dpi=110)
     return 0
 
 

@@ -39,6 +39,7 @@ class Arc:
         self._length = metric.norm(self._chord)
         self._across = metric.cut(self._finer.ts, self._chord, self._chord)
         self._known = {0.0: self._ends[0], 1.0: self._ends[1]}
+        self._lost = 0.5  # the last share that could not be solved
 
     def at(self, share: float) -> Point:
         if share not in self._known:
@@ -55,8 +56,18 @@ class Arc:
     def where(self, value: float) -> Point:
         """Return the point with that value of the parameter, which must not turn back here."""
         parameter = self._metric.parameter
-        share = self._root(lambda point: point.zs[0, parameter] - value, self._accuracy / 100)
-        point = self._inner(share)
+
+        def excess(point: Point) -> float:
+            return point.zs[0, parameter] - value
+
+        try:
+            point = self._inner(self._root(excess, self._accuracy / 100))
+        except Lost:  # branches cross just there, so it is interpolated from both sides
+            centre = self._lost
+            gap = crossing_distance(self._chord.dtype) / self._length
+            a, b = (self._solve(centre + x) for x in (-gap, gap))
+            share = excess(a) / (excess(a) - excess(b))
+            point = a._replace(flat=a.flat._replace(zs=(a.zs + share * (b.zs - a.zs))[None]))
         zs = np.array(point.flat.zs)
         zs[..., parameter] = value
         return point._replace(flat=point.flat._replace(zs=zs))
@@ -156,5 +167,6 @@ class Arc:
         cut = self._metric.cut(self._finer.ts, self._chord, self._ends[0].zs + share * self._chord)
         point = self._corrector.beside(self._finer, predicted, cut)
         if point is None or self._metric.norm(point.zs - predicted) > _MOST_MISS * self._length:
+            self._lost = share
             raise Lost
         return point

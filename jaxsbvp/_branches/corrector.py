@@ -182,8 +182,10 @@ class Corrector:
         job = self._job
         known = np.asarray(grid.ts)[: len(guess)]
         if job is None or not may_refine:
-            flat = solve_flat(set_up(grid, guess[None]), Paths(grid.increments, []))
-            flat = to_numpy(flat)
+            setup = set_up(grid, guess[None])
+            # A point beside a known one shares its error, and may be too near a crossing to tell.
+            setup = setup if may_refine else setup.held_to(np.inf)
+            flat = to_numpy(solve_flat(setup, Paths(grid.increments, [])))
         else:
             job = job._replace(
                 set_up=set_up, guess=lambda ts: on_times(ts, known, guess)[None], most_failures=1

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._linear.scaling import OFFSET, ROUNDINGS
 from .._model.args import Sweep
-from .._model.results import NOT_CONVERGED, TOLERANCE_NOT_MET
+from .._model.results import GRID_TOO_COARSE, NOT_CONVERGED, TOLERANCE_NOT_MET
 from .arc import Arc, Lost, crossing_distance
 from .corrector import Corrector
 from .point import Metric, Point, States, chord, shared
@@ -159,6 +159,8 @@ class Walker:
                 return new, events
             if not isinstance(new, Point) and new == code == TOLERANCE_NOT_MET:
                 raise Stuck("`tol` could not be met there. Raise `tol` or `max_points`.")
+            if not isinstance(new, Point) and new == code == GRID_TOO_COARSE:
+                raise Stuck("The grid is too coarse beyond there. Take more steps, or pass `tol`.")
             code = NOT_CONVERGED if isinstance(new, Point) else new
             self._length /= 2 if isinstance(new, Point) else 3
             afresh = code == TOLERANCE_NOT_MET
@@ -290,8 +292,10 @@ class Walker:
             if outward * (before - limit) <= 0 < outward * (after - limit):
                 try:
                     return Arc(self._corrector, self.metric, a, b).where(limit)
-                except Lost:  # as when branches cross just there
-                    return b
+                except Lost:
+                    raise Stuck(
+                        f"No solution was found at {limit:g}, the end of the range."
+                    ) from None
         return None
 
 

@@ -20,7 +20,6 @@ from .._model.problem import Problem
 from .._model.solution import GuessLike, Solution
 from .._runtime.arrays import floats_to_arrays, whole_number
 from .._runtime.devices import Devices, mesh_over
-from .._runtime.warn import warn
 from .._shooting.segmentation import AbstractSegmentation
 from .._shooting.tolerance import Newton
 from .._solving.method import Method, Setup, set_up
@@ -182,22 +181,14 @@ def _as_observations(loss: Any, params: PyTree) -> tuple[Callable | None, Except
 def _as_parameters(params: PyTree) -> PyTree:
     """Make floats of the numbers. A start typed as `1` is fitted, unless it is inside a module."""
 
-    def convert(where: jax.tree_util.KeyPath, x: PyTree) -> PyTree:
-        is_whole = (
-            isinstance(x, np.integer)
-            or eqx.is_array(x)
-            and getattr(x.dtype, "kind", "") in ("i", "u")
-        )
-        if type(x) is int or is_whole and x.ndim == 0:
+    def convert(x: PyTree) -> PyTree:
+        x = np.asarray(x) if hasattr(x, "to_numpy") else x
+        if type(x) is int:
             return float(x)
-        if is_whole:
-            warn(
-                f"params{jax.tree_util.keystr(where)} is an array of integers, so it is held "
-                "fixed. To have it fitted, convert it with .astype(float)."
-            )
-        return np.asarray(x) if hasattr(x, "to_numpy") else x
+        is_whole = eqx.is_array(x) and getattr(x.dtype, "kind", "") in ("i", "u")
+        return x.astype(float) if is_whole else x
 
-    params = jax.tree.map_with_path(convert, params, is_leaf=lambda x: isinstance(x, eqx.Module))
+    params = jax.tree.map(convert, params, is_leaf=lambda x: isinstance(x, eqx.Module))
     params = firm(floats_to_arrays(params))
     if not any(map(eqx.is_inexact_array, jax.tree.leaves(params))):
         raise ValueError("`params` holds no floating-point number to fit.")

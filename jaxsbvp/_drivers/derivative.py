@@ -126,7 +126,10 @@ def solve_linearised(
     """Solve the problem of `_shooting.tangent`, differentiably and transposably."""
 
     def operator(x: Vectors) -> Vectors:
-        return -jax.jvp(lambda ys: solved._replace(ys=ys).residuals(), (solved.ys,), (x,))[1]
+        change = jax.jvp(lambda ys: solved._replace(ys=ys).residuals(), (solved.ys,), (x,))[1]
+        # JAX's second derivative fails on an operator that reads the solution to no effect, as a
+        # linear problem's does. So it is given an effect of zero.
+        return 0 * solved.ys * x - change
 
     still = jax.lax.stop_gradient(solved)
     slots = tangent_slots(still.system)

@@ -5,6 +5,7 @@ import functools
 import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -112,7 +113,9 @@ class Checkpoint:
         marks = self._ours.signature | {"own": own_digest(self._job, tally.done, VERSION)}
         if self._earlier_method is not None:
             marks["method"] = self._earlier_method
-        store.replace(self._file, to_arrays(self._ours._replace(tally=tally, signature=marks)))
+        arrays: Any = to_arrays(self._ours._replace(tally=tally, signature=marks))
+        with store.replacing(self._file) as stream:
+            np.savez(stream, **arrays)
         # However large the file grows, writing it takes a twentieth of the time at most.
         self._saved = state
         self._due = begin + max(1, 20 * (time.monotonic() - begin))

@@ -13,6 +13,9 @@ from .._model.results import NAMES
 from .archive import parse, structure_of
 from .tally import Tally
 
+# Paths fail in the tails, so each is taken to lie this many standard deviations from the mean.
+_FAILED_OFF = 4
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Ensemble:
@@ -57,8 +60,14 @@ class Ensemble:
         """The standard error of the mean."""
         return jax.tree.map(lambda v: np.sqrt(v / max(self.count, 1)), self.variance)
 
+    @property
+    def success(self) -> bool:
+        """Whether the paths that failed are too few to move the mean by a standard error."""
+        return len(self.failed) * _FAILED_OFF <= self.count**0.5 and self.count > 0
+
     def __repr__(self) -> str:
-        lines = [f"Ensemble: {self.count:,} paths solved, {len(self.failed):,} failed."]
+        doubt = "" if self.success else " The statistics are biased by their absence."
+        lines = [f"Ensemble: {self.count:,} paths solved, {len(self.failed):,} failed.{doubt}"]
         errors = jax.tree.leaves(self.stderr)
         for (where, mean), error in zip(jax.tree.leaves_with_path(self.mean), errors, strict=True):
             name = "mean" + jax.tree_util.keystr(where)

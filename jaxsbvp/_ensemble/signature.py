@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike
 from .._jax.capture import Captured
 from .._jax.types import EitherArray
 from .._model.args import PerPath
+from .._shooting.system import Solver
 from .job import Job
 
 _MOST_STORED = 2**16  # entries of an array, or half a megabyte. A larger one is hashed.
@@ -34,7 +35,12 @@ def signature(job: Job, version: int) -> Signature:
     closed_over = jax.tree.leaves([(fn.constants, fn.numbers) for fn in functions])
     data = jax.tree.leaves((model.args, model.bounds, normals, model.box))
     rule = setup.rule.code.program.key if isinstance(setup.rule, Captured) else ()
-    options = jax.tree.leaves((setup.rule, setup.tolerance, setup.max_steps))
+    options = jax.tree.leaves(
+        (setup.rule, setup.tolerance.rtol, setup.tolerance.atol, setup.max_steps)
+    )
+    # Paths that failed without retries, or by the check of the grid, may not with other options.
+    rule += ("alone",) * (len(setup.strategies) == 1 and setup.system.solver is not Solver.MARCH)
+    rule += ("unchecked",) * (setup.check is None)
     # By size, since another JAX may meet them in another order.
     tables = sorted((x.size, describe([x]).tolist()) for x in _tables(functions))
     return {

@@ -58,12 +58,14 @@ def simulate(
     stepper: AbstractStepper | None = None,
     segmentation: AbstractSegmentation | None = None,
     newton: Newton | None = None,
+    throw: bool = True,
+    check: bool = True,
 ) -> Ensemble:
     """Solve any number of paths in constant memory, and return their statistics.
 
     Path k is `BrownianPath.sample(jax.random.fold_in(key, k), ts, m)`, so chunks, devices and
-    hosts change nothing beyond rounding. Failed paths are left out, with a warning. The
-    arguments not listed here are those of `solve`.
+    hosts change nothing beyond rounding. A few failed paths are left out, with a warning.
+    The arguments not listed here are those of `solve`.
 
     Args:
         key: A JAX random key.
@@ -80,13 +82,19 @@ def simulate(
         checkpoint: A file to save to as the run goes, and to resume or extend from.
         progress: Whether to show a bar. The default is yes in terminals and notebooks.
         devices: Where to run. The default is all of `jax.devices()`, on every host.
+        throw: Whether to raise if the paths that failed could move the mean by a standard error.
+            If not, `Ensemble.success` is false.
+
+    Raises:
+        RuntimeError: For those failures. The checkpoint is kept, and the error's `ensemble` holds
+            the statistics of the other paths.
     """
     num_paths = whole_number("num_paths", num_paths)
     ts = as_grid(ts)
     key = as_key(key, single=True)
     if num_paths >= 2**32:
         raise ValueError("One key has fewer than 2**32 paths. Use several keys.")
-    setup = set_up(problem, ts, guess, args, Method.of(stepper, segmentation, newton))
+    setup = set_up(problem, ts, guess, args, Method.of(stepper, segmentation, newton, check))
     require_enough(setup, num_paths)
     setup = dataclasses.replace(setup, is_long_run=num_paths > 2 * MUCH_USED)
     job = Job(setup, key, ts, capture_observable(setup, observe))
@@ -134,8 +142,22 @@ def simulate(
                 termination.wait_for_save()  # pyright: ignore[reportPossiblyUnboundVariable]
                 saved.save(total)
 
+    ensemble = to_ensemble(total, structure.unflatten, np.asarray(ts), probabilities)
+    if throw and not ensemble.success:
+        raise BiasedEnsemble(ensemble, _failures(total))
     _warn(total)
-    return to_ensemble(total, structure.unflatten, np.asarray(ts), probabilities)
+    return ensemble
+
+
+class BiasedEnsemble(RuntimeError):
+    """So many paths failed that the others do not give the mean."""
+
+    def __init__(self, ensemble: Ensemble, failures: str):
+        super().__init__(ensemble, failures)
+        self.ensemble = ensemble
+
+    def __str__(self) -> str:
+        return f"{self.args[1]} Pass throw=False for the statistics of the other paths."
 
 
 def _probabilities(
@@ -172,15 +194,19 @@ def paths_per_call(setup: Setup, asked: int | None, num_paths: int, mesh: Mesh) 
     return min(lanes * chunks, standard_size(share, 1))
 
 
-def _warn(total: Tally) -> None:
+def _failures(total: Tally) -> str:
     codes = total.all_failures()[:, 1]
+    return (
+        f"{codes.size} of {total.done} paths failed ({count_failures(codes)}) and were left out, "
+        "which biases the statistics. They are listed in `failed`. "
+        + message(int(np.bincount(codes).argmax()))
+    )
+
+
+def _warn(total: Tally) -> None:
     nonfinite = total.all_nonfinite()
-    if codes.size:
-        warn(
-            f"{codes.size} of {total.done} paths failed ({count_failures(codes)}) and were left "
-            "out, which can bias the statistics. They are listed in `failed`. "
-            + message(int(codes[0]))
-        )
+    if total.count < total.done:
+        warn(_failures(total))
     if nonfinite.size:
         listed = ", ".join(map(str, nonfinite[:10])) + (" and more" if nonfinite.size > 10 else "")
         warn(

@@ -6,17 +6,15 @@ import os
 import shutil
 import signal
 import threading
-import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO
 
 import filelock
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-_PAUSES = [0.01 * 2**i for i in range(10)]  # seconds, which add up to ten
 _MISSING, _UNUSABLE, _BUSY = -1, -2, -3
 
 
@@ -68,30 +66,20 @@ def _remove(file: Path) -> None:
         file.unlink()
 
 
-def replace(file: Path, arrays: dict[str, Any]) -> None:
-    """Replace the file in one step, so that a kill leaves the old or the new. Keep its mode."""
+@contextlib.contextmanager
+def replacing(file: Path) -> Iterator[BinaryIO]:
+    """Give a stream that replaces the file in one step: a kill leaves the old or the new."""
     partial = file.with_name(f".{file.name}.{os.getpid()}.partial")
     try:
         with partial.open("wb") as stream:
             if file.exists():
                 shutil.copymode(file, partial)
-            np.savez(stream, **arrays)
+            yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        _move_over(partial, file)
+        partial.replace(file)
     finally:
         partial.unlink(missing_ok=True)
-
-
-def _move_over(new: Path, old: Path) -> None:
-    """Replace a file. Windows refuses while a reader has it open, which is seldom for long."""
-    for pause in _PAUSES:
-        try:
-            new.replace(old)
-            return
-        except PermissionError:
-            time.sleep(pause)
-    new.replace(old)
 
 
 class Termination:

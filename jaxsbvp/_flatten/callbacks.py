@@ -18,7 +18,6 @@ from jaxtyping import PyTree
 
 from .._jax.capture import Captured, capture
 from .._jax.tracing import is_traced
-from .._runtime.warn import warn
 
 _LIBRARIES = (
     "<frozen",
@@ -94,17 +93,17 @@ def require_arguments(name: str, fn: PyTree, call: str) -> None:
 
 
 def capture_repeatable(name: str, fn: Callable[..., PyTree], *args: PyTree, guard: int) -> Captured:
-    """Capture `fn`, with a warning if a second call would compute something else."""
+    """Capture `fn`, unless a second call would compute something else."""
     captured = capture(fn, *args, guard=guard)
     mark = _mark(captured)
     if mark not in _repeatable:
         if mark == _mark(capture(fn, *args, guard=guard)):
             _repeatable.append(mark)
         else:
-            warn(
+            raise ValueError(
                 f"{name} gives other numbers each time it is called, as if it drew random ones. "
-                "JAX calls it once, so one draw is frozen for all times and paths. Put noise in "
-                "`diffusion`, and a random parameter in `args` as Normal(mean, std)."
+                "JAX calls it once, so one draw would be frozen for all times and paths. "
+                "Put noise in `diffusion`, and a random parameter in `args` as Normal(mean, std)."
             )
     return captured
 

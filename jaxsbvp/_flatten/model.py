@@ -3,7 +3,8 @@
 import dataclasses
 import itertools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from .._shooting.system import FieldLabels, Own, State
 from .._steppers.base import AbstractStepper, second_order
 from .layout import STATE, TIME, Callbacks, Layout
 from .packing import Packing
+from .switches import in_two_at_a_switch, switches_in, with_moving_switches
 
 _STATIC = {"static": True}
 _FEW_NOISES = 32  # that are differentiated at once. All at once would make a matrix of the state.
@@ -26,6 +28,16 @@ class Plane(NamedTuple):
 
     normal: State
     offset: Float[Array, ""]
+
+
+class Delays(NamedTuple):
+    """How the conditions' times move against their grid points. Only their derivative counts."""
+
+    times: Float[Array, " times"]
+    by: Float[Array, " times"]  # zeros
+
+
+Purpose = Literal["solution", "tangent", "fit"]
 
 
 @jax.tree_util.register_dataclass
@@ -44,6 +56,27 @@ class Model:
     earliest: Float[Array, ""] | None = None  # time that the drift is read at: see `singular`
     box: Float[Array, "2 d"] | None = None  # the bounds of the `Unknown`s, within the flat state
     pace: State | None = None  # a factor on each component of the drift: see `slowed`
+    delays: Delays | None = None
+    purpose: Purpose = dataclasses.field(default="solution", metadata=_STATIC)
+
+    def for_tangents(self) -> "Model":
+        """Return the model whose steps have the real equation's derivative, and not their own."""
+        has_roots = self.bounds is not None and self.multiplicative
+        has_switches = not self.layout.noise_dim and any(switches_in(self))
+        if has_roots or has_switches or self.delays is not None:
+            return dataclasses.replace(self, purpose="tangent")
+        return self
+
+    def advanced(
+        self, advance: Callable[..., State], t: Array, h: Array, y: State, dW: Increment, own: Own
+    ) -> State:
+        """Return the state after a step by `advance`, as the purpose asks."""
+        if self.purpose == "fit":
+            return in_two_at_a_switch(advance, self, t, h, y, dW, own)
+        end = advance(self, t, h, y, dW, own)
+        if self.purpose == "tangent" and not self.layout.noise_dim and any(switches_in(self)):
+            return with_moving_switches(self, t, h, y, end, own)
+        return end
 
     def state(self, z: State) -> PyTree:
         """Return the state in the user's terms."""
@@ -79,7 +112,8 @@ class Model:
         )
         return jnp.where(z < lower, lower, jnp.where(z > upper, upper, z))
 
-    def _inputs(self, z: State, own: Own) -> tuple[PyTree, PyTree]:
+    def inputs(self, z: State, own: Own) -> tuple[PyTree, PyTree]:
+        """Return the last two arguments of the callbacks."""
         y, unknowns, _ = self.layout.unpack(z)
         return y, (self.args.arrays, self.args.interleave(unknowns, own))
 
@@ -87,7 +121,7 @@ class Model:
         layout = self.layout
         z = self.confine(z)
         t = t if self.earliest is None else jnp.where(t < self.earliest, self.earliest, t)
-        inputs = self._inputs(z, own)
+        inputs = self.inputs(z, own)
         rates = [
             layout.state.pack(self.callbacks.drift(t, *inputs)),
             jnp.zeros(layout.unknowns.size, z.dtype),
@@ -137,7 +171,7 @@ class Model:
         diffusion = self.callbacks.diffusion
         if diffusion is None or self.layout.noise_dim == 0:
             return jnp.zeros_like(z)
-        g = diffusion(t, *self._inputs(z, own))
+        g = diffusion(t, *self.inputs(z, own))
         if self.diagonal:
             offsets = itertools.pairwise(np.cumsum([0] + [x.size for x in g]))
             shares = zip(offsets, state.complex, strict=True)
@@ -161,7 +195,7 @@ class Model:
 
     def branches(self, t: Array, z: State, own: Own) -> list[Array]:
         """Return values that change just where the drift has a jump or a kink."""
-        inputs = (t, *self._inputs(self.confine(z), own))
+        inputs = (t, *self.inputs(self.confine(z), own))
         found = [
             x for fn in (self.callbacks.drift, self.callbacks.density) for x in fn.branches(*inputs)
         ]
@@ -169,7 +203,7 @@ class Model:
 
     def landmarks(self, t: Array, z: State, own: Own) -> list[Array]:
         """Return values that change wherever the drift may have a narrow feature."""
-        inputs = (t, *self._inputs(self.confine(z), own))
+        inputs = (t, *self.inputs(self.confine(z), own))
         functions = (self.callbacks.drift, self.callbacks.density)
         return [x for fn in functions for x in (*fn.branches(*inputs), *fn.signs(*inputs))]
 
@@ -197,9 +231,32 @@ class Model:
         def noise(time: Array, z: State, w: Array) -> State:
             if not off.get("noise", True):
                 return jnp.zeros_like(z)
-            return self.noise(self.within(time, t, h), z, w, own)
+            time = self.within(time, t, h)
+            if self.purpose == "tangent" and self.bounds is not None and self.multiplicative:
+                z = self._blunted(time, h, z, own)
+            return self.noise(time, z, w, own)
 
         return stepper.step(drift, noise, t, h, y, increment)
+
+    def _blunted(self, t: Array, h: Array, z: State, own: Own) -> State:
+        """Return the state, with less of a derivative where a step's noise reaches a bound.
+
+        A root's slope has no limit there, and the products of such slopes have no useful mean.
+        This leaves about the slope of a secant over the step's spread.
+        """
+        model, h, still, own = jax.lax.stop_gradient((self, h, z, own))
+        assert model.bounds is not None and model.callbacks.diffusion is not None
+        state = self.layout.state
+        g = model.callbacks.diffusion(t, *model.inputs(model.confine(still), own))
+        columns = (
+            state.pack(g)[:, None] if self.diagonal else state.pack(g, (self.layout.noise_dim,))
+        )
+        spread = jnp.sqrt(h * jnp.sum(columns**2, 1))
+        spread = jnp.pad(spread, (0, len(z) - state.size))
+        room = jnp.minimum(still - model.bounds[0], model.bounds[1] - still)
+        return still + jnp.where(
+            room < spread, jnp.nan_to_num(jnp.maximum(room, 0) / spread), 1
+        ) * (z - still)
 
     def _milstein_rate(self, t: Array, h: Array, y: State, dW: Array, own: Own) -> State:
         """Return Milstein's term over the step's length. Its mean is zero.
@@ -249,12 +306,21 @@ class Model:
         value, slope = jax.jvp(lambda zs: self._conditions(zs, own), (inside,), (zs - inside,))
         return value + slope
 
+    def _delayed(self, t: Array, delay: Array, z: State, own: Own) -> State:
+        """Return the state a moment later, to second order. A singular end cannot move."""
+        is_regular = jnp.isfinite(self.drift(t, z, own)).all()
+        t, delay = jnp.where(is_regular, t, t + 1), jnp.where(is_regular, delay, 0)
+        return z + delay * self.drift(t + delay / 2, z + delay / 2 * self.drift(t, z, own), own)
+
     def _conditions(self, zs: Array, own: Own) -> State:
         layout = self.layout
         count = len(zs) - 2 * (layout.size > layout.state.size)  # see `find_condition_points`
-        ys = layout.unpack(zs[:count])[0]
+        read = zs[:count]
+        if self.purpose == "tangent" and self.delays is not None:
+            read = jax.vmap(self._delayed, (0, 0, 0, None))(*self.delays, read, own)
+        ys = layout.unpack(read)[0]
         integral = layout.unpack(zs[-1])[2]
-        residuals = self.callbacks.residual(integral, ys, self._inputs(zs[-1], own)[1])
+        residuals = self.callbacks.residual(integral, ys, self.inputs(zs[-1], own)[1])
         flat = Packing.of(residuals, zs.dtype).pack(residuals)
         if layout.integrals.size:
             return jnp.concatenate([flat, zs[-2, -layout.integrals.size :]])

@@ -15,7 +15,9 @@ from .._model.grid import increases, locate
 from .._model.problem import AtFold, Problem
 from .._model.solution import GuessLike, Solution
 from .._runtime.arrays import concrete, floats_to_arrays
+from .._runtime.chunks import matrix_free_bytes
 from .._runtime.control import namespace, to_numpy
+from .._runtime.memory import require_memory
 from .fold import Folded, with_null_vector
 from .guess import (
     TABLE_HINT,
@@ -71,6 +73,11 @@ def pose(
     dtype = jnp.finfo(jnp.result_type(ts.dtype, *dtypes, *start.typed)).dtype
     if dtype not in (jnp.float32, jnp.float64):
         raise ValueError(f"Shooting needs float32 or float64, but the inputs are {dtype}.")
+
+    # Before the guess is spread over the grid, which would itself take that long to fail.
+    states = Packing.of(start.states, dtype, 2).size
+    what = f"Solving {states:,} states on {len(ts):,} points"
+    require_memory(matrix_free_bytes(len(ts), states, dtype), what, "Use fewer states or points.")
 
     unknowns = Packing.of(start.unknowns, dtype, 1)
     own = [like_own(x, dtype) for x in sources]

@@ -30,6 +30,7 @@ from .._solving.method import Method
 from .._solving.paths import Flat, to_solution
 from .._steppers.base import AbstractStepper
 from . import annealing, equations, push
+from .coarse import COARSE, errors_along, is_coarse
 from .group import Group, make_group
 from .linearised import Path
 from .log_likelihood import find_modes
@@ -57,6 +58,7 @@ class Doubts(NamedTuple):
     failures: Array
     heavy: Array
     few: Array
+    coarse: Any  # for a stretch, its `Errors`
 
 
 _ADVICE = {
@@ -65,6 +67,7 @@ _ADVICE = {
     "failures": "Too many paths failed, or had several solutions: try a finer grid, or `bounds`.",
     "heavy": "A few paths carry most of the weight: try more paths, or a shorter record.",
     "few": f"The sample is too small to judge: use at least {_FEWEST_PATHS} paths.",
+    "coarse": COARSE,
 }
 
 
@@ -118,7 +121,8 @@ def condition(
     if not is_traced(doubts):
         if doubts.impossible:
             raise ValueError(IMPOSSIBLE)
-        _check_grid(group, plan)
+        if not doubts.coarse:
+            _check_grid(group, plan)
         _warn_of(doubts)
     has_exact = group.model.is_gaussian and len(group.model.is_prior) <= _LARGEST_EXACT
     exact = _exact(study, schedule.grid) if has_exact else None
@@ -227,7 +231,8 @@ def draw(group: Group, key: PRNGKeyArray, paths: int) -> tuple[Draws, Summary, D
         summary = summarise(drawn.log_weights.sum(1))
         of_mode = (mode.impossible[0], ~jnp.isfinite(mode.log_likelihood[0]), mode.has_second[0])
         failures = jnp.mean(~drawn.solved | jnp.asarray(drawn.folded))
-        return drawn, summary, Doubts(*of_mode, failures, summary.heavy & ~are_few, are_few)
+        errors = errors_along(stretch, mode.path)
+        return drawn, summary, Doubts(*of_mode, failures, summary.heavy & ~are_few, are_few, errors)
 
     return group.map(one)
 
@@ -255,8 +260,10 @@ def _mend(group: Group, key: PRNGKeyArray, *first: Any) -> tuple[Draws, Summary,
         new = annealing.anneal(stretch, own_key, jax.tree.map(operator.itemgetter(k), drawn))
         if new is None:
             return None
-        old = jax.tree.leaves((drawn, summary, doubts))
-        for array, row in zip(old, jax.tree.leaves((new, [0] * len(doubts))), strict=True):
+        settled = doubts._replace(coarse=None)
+        old = jax.tree.leaves((drawn, summary, settled))
+        rows = jax.tree.leaves((new, jax.tree.map(lambda _: 0, settled)))
+        for array, row in zip(old, rows, strict=True):
             array[k] = row
     return drawn, summary, doubts
 
@@ -275,7 +282,11 @@ def _assemble(
 ) -> tuple[Weighted, Doubts]:
     stretches, paths = drawn.solved.shape
     sampled = paths > 1 or not group.model.is_gaussian
-    doubts = Doubts(*(x.any() for x in each))._replace(failures=_too_many(each.failures))
+    doubts = jax.tree.map(jnp.any, each)._replace(
+        failures=_too_many(each.failures),
+        coarse=is_coarse(each.coarse, group.model.setup.tolerance.most_error)
+        & ~each.unconverged.any(),
+    )
     if stretches == 1:
         log_weights = summary.log_weights[0]
     else:  # each stretch is resampled by its own weights, since their product would degenerate

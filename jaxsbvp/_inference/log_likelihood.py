@@ -6,13 +6,16 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._jax.code import kernel, large_program
 from .._jax.settings import with_own_settings
 from .._model.problem import Problem
+from .._runtime.arrays import concrete
 from .._runtime.devices import Placement
 from .._solving.method import Method
 from .._steppers.base import AbstractStepper
+from .coarse import COARSE, Errors, errors_along, is_coarse
 from .group import Group, lay_out
 from .linearised import Path
 from .mode import Mode, find_mode, laplace_value
 from .observations import Observations
+from .stretch import Stretch
 from .study import Grids, Study
 
 
@@ -30,7 +33,8 @@ def log_likelihood(
 
     It is exact, on that grid, for a linear model with Gaussian errors and for any model without
     noise or priors. It takes no key, and works under `jit`, `vmap` and derivatives, so it suits
-    NumPyro and BlackJAX. It checks neither the grid nor the approximation: `calibrate` does both.
+    NumPyro and BlackJAX. It refuses only a grid that is grossly wrong. `calibrate` also checks
+    what is left of its error, and the approximation.
 
     Args:
         problem: The model.
@@ -43,9 +47,28 @@ def log_likelihood(
 
     Returns:
         A scalar. It is `-inf` if the readings are impossible, or no likeliest path is found.
+
+    Raises:
+        ValueError: If the grid is too coarse. Under `jit` the result is then NaN.
     """
     study = Study.of(problem, observations, guess, args, Method.of(stepper, None, None))
-    return differentiable_total(lay_out(study, study.grids(ts)))
+    total, coarse = _judged_total(lay_out(study, study.grids(ts)))
+    if concrete(coarse):
+        raise ValueError(COARSE)
+    return total
+
+
+@kernel
+def _judged_total(groups: list[Group]) -> tuple[Float[Array, ""], Array]:
+    def one(stretch: Stretch) -> tuple[Array, Errors]:
+        mode = find_mode(stretch)
+        return laplace_value(stretch, mode), errors_along(stretch, mode.path)
+
+    values, errors = zip(*(group.map(one) for group in groups), strict=True)
+    most = groups[0].model.setup.tolerance.most_error
+    total = jnp.concatenate(values).sum()
+    coarse = jnp.stack([is_coarse(x, most) for x in errors]).any() & jnp.isfinite(total)
+    return total * jnp.where(coarse, jnp.nan, 1), coarse
 
 
 @kernel

@@ -156,11 +156,11 @@ def _gaussian_mode(stretch: Stretch) -> Mode:
     )
 
 
-def laplace_value(stretch: Stretch) -> Float[Array, ""]:
+def laplace_value(stretch: Stretch, mode: Mode | None = None) -> Float[Array, ""]:
     """Return Laplace's value of the log-likelihood, in a form that can be differentiated."""
     if stretch.model.is_gaussian:
         return with_fused_gradient(lambda x: _gaussian_mode(x).log_likelihood[0], stretch)
-    mode = find_mode(stretch)
+    mode = find_mode(stretch) if mode is None else mode
     stretch = _held_if_lost(stretch, mode)
     value = gauss_newton(stretch, following(stretch, mode)).laplace(stretch)
     return jnp.where(jnp.isfinite(mode.log_likelihood), value, -jnp.inf)[0]

@@ -10,6 +10,7 @@ from jaxtyping import Array, PyTree
 
 from .._flatten.callbacks import explained
 from .._flatten.layout import Layout
+from .._flatten.switches import switches_in
 from .._jax.capture import capture, like
 from .._model.args import Normal
 from .._runtime.arrays import floats_to_arrays
@@ -40,6 +41,8 @@ def make_model(setup: Setup, instrument: Instrument, initial_value: bool) -> Lat
             "Euler()."
         )
     require_enough(setup, 1)
+    if any(switches_in(setup.model, time_alone=True)):
+        setup = setup.with_model(purpose="fit")
     model = LatentModel(setup, instrument, initial_value)
     blocks = _BLOCKS_A_NODE * setup.guess.shape[1]
     remedy = "Use fewer states, or fit by a loss, which needs no matrix."

@@ -48,13 +48,16 @@ class Captured:
     code: Code = dataclasses.field(metadata={"static": True})
 
     def __call__(self, *args: PyTree) -> PyTree:
-        memory = self._run(args)
+        return self.result(self.memory(args))
+
+    def result(self, memory: dict[int, Any]) -> PyTree:
+        """Return the function's value, from the memory of a call."""
         outputs = self.code.program.outputs
         return self.code.result.unflatten([jnp.asarray(memory[i]) for i in outputs])
 
     def branches(self, *args: PyTree) -> list[Array]:
         """Return values that say which way each switch or kink in the first two arguments went."""
-        memory = self._run(args)
+        memory = self.memory(args)
         program = self.code.program
         found = []
         for instruction in program.instructions:
@@ -68,13 +71,14 @@ class Captured:
         """Return the signs of the first argument, and of sums that read it but not the second."""
         if not self.reads(0):
             return []
-        memory = self._run(args)
+        memory = self.memory(args)
         program = self.code.program
         sums = [x.outputs[0] for x in program.instructions if x.primitive.name in ("add", "sub")]
         places = [program.arguments[0], *(i for i in sums if program.sources[i] & 0b11 == 1)]
         return [jnp.sign(memory[i]) for i in places if program.types[i][1].kind == "f"]
 
-    def _run(self, args: PyTree) -> dict[int, Any]:
+    def memory(self, args: PyTree, amend: Callable | None = None) -> dict[int, Any]:
+        """Return every value in a call. `amend(instruction, inputs, outputs)` may change some."""
         program = self.code.program
         memory: dict[int, Any] = dict(program.known)
         memory.update(zip(program.arguments, jax.tree.leaves(args), strict=True))
@@ -91,6 +95,7 @@ class Captured:
             instruction = _at_full_precision(instruction)
             guard = any(program.sources[i] & self.code.guarded for i in instruction.inputs)
             out = _without_kink(instruction, values) if guard else instruction.bind(*values)
+            out = out if amend is None else amend(instruction, values, out)
             memory.update(zip(instruction.outputs, out, strict=True))
         return memory
 

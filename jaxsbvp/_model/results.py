@@ -32,16 +32,17 @@ class RESULTS(eqx.Enumeration):
     )
     nonfinite = (
         "The solve met non-finite values (NaN or infinity). Check that the callbacks and "
-        "their derivatives are finite along the guess. Try a finer grid, the default "
-        "segmentation, or ImplicitMidpoint() if the drift is stiff or singular at an end. For a "
-        "PDE, use Chebyshev() with a large enough `rate`, or Exponential(rates)."
+        "their derivatives are finite along the guess. If a state may leave the domain of a root "
+        "or a logarithm, give the Problem `bounds`, such as (0, None). Try a finer grid, the "
+        "default segmentation, or ImplicitMidpoint() if the drift is stiff or singular at an end. "
+        "For a PDE, use Chebyshev() or Exponential(basis=...)."
     )
     invalid_input = (
         "Invalid input. Check that the grid is finite and increasing and the same for all "
         "paths, that the increments and the guess hold no NaN or infinity, and that every "
         "condition's time is a grid point: see grid(t0, t1, steps, through=...). With `bounds`, "
         "the noise must vanish at any bound that the state reaches, since a bound neither "
-        "reflects nor absorbs."
+        "reflects nor absorbs. Each lower bound must be below its upper one."
     )
     tolerance_not_met = (
         "The error could not be brought within `tol`: the grid reached `max_points`, or rounding "
@@ -51,13 +52,13 @@ class RESULTS(eqx.Enumeration):
     stalled = (
         "GMRES, which solves the linear problem of a large state, stalled. That happens where many "
         "modes hardly decay over the interval, as with undamped waves, or where the stepper does "
-        "not damp them: use Chebyshev() or Exponential(rates). There may also be no solution. With "
-        "fewer states, or with segmentation=Uniform(...), the solver uses a matrix."
+        "not damp them: use Chebyshev() or Exponential(basis=...). There may also be no solution. "
+        "With fewer states, or with segmentation=Uniform(...), the solver uses a matrix."
     )
     unstable = (
         "The equation cannot be stepped forward: a disturbance grows too much over the interval "
         "for a state of this size. If the drift is stiff, the stepper is at fault: use Chebyshev() "
-        "or Exponential(rates), whose rates are negative for decay. If many modes truly grow, as "
+        "or Exponential(basis=...). If many modes truly grow, as "
         "in the control of a heat equation, only a small state can be solved for."
     )
     too_stiff = (
@@ -167,6 +168,11 @@ def explain(code: int, trouble: Trouble | None, error: Array | None = None) -> s
             notes.append(f"Furthest off is {where}, by {misses[kind, i]:.1e} of its size.")
     if trouble.has_bounds and code == NOT_CONVERGED:
         notes.append("The equation or a condition may ask for a state outside `bounds`.")
+    if trouble.unknowns and not trouble.hidden and code in (NOT_CONVERGED, SINGULAR, NONFINITE):
+        notes.append(
+            "If an Unknown has `bounds`, the root may lie outside them. If it has none, and its "
+            "sign matters or it divides, give it some, as in Unknown(guess, bounds=(0.01, 10))."
+        )
     if trouble.has_switch and code in (NOT_CONVERGED, SINGULAR):
         notes.append(
             "The equations compare or round the state. A switch such as `sign` or `where` has no "

@@ -12,10 +12,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._jax.settings import with_own_settings
-from .._runtime.arrays import as_float, concrete
+from .._runtime.arrays import as_float, concrete, standard_size
+from .._runtime.chunks import padded
+from .._runtime.control import on_host
 from .args import Args
 from .brownian import BrownianPath, unchecked_path
-from .dense import evaluate, portable
+from .dense import Table, evaluate, portable
 from .problem import Guess
 from .results import (
     INVALID_INPUT,
@@ -74,7 +76,7 @@ class Solution(eqx.Module):
 
         Without noise it is as accurate between grid points as on them. With noise it is linear.
         """
-        return evaluate(self.ts, self.ys, self.success, self._unknowns, self._flow, as_float(t))
+        return self._at(t, rate=False)
 
     @with_own_settings
     def derivative(self, t: ArrayLike) -> PyTree:
@@ -84,8 +86,17 @@ class Solution(eqx.Module):
                 "A solution with noise has no derivative. Call the drift on `evaluate(t)` for its "
                 "mean rate, or state the problem with diffusion=None."
             )
-        parts = (self.ts, self.ys, self.success, self._unknowns, self._flow)
-        return evaluate(*parts, as_float(t), True)
+        return self._at(t, rate=True)
+
+    def _at(self, t: ArrayLike, rate: bool) -> PyTree:
+        ts, ys = self.ts, self.ys
+        if on_host((ts, ys)) and ts.ndim == 1 and not isinstance(self._flow, Table):
+            # Compiled code is kept, so it is made for few lengths.
+            points = standard_size(len(ts) - 1, 1) + 1
+            axis = self.nodes.ndim - 1
+            ts = padded(np.asarray(ts), points, "edge")
+            ys = jax.tree.map(lambda y: padded(np.asarray(y), points, "edge", axis), ys)
+        return evaluate(ts, ys, self.success, self._unknowns, self._flow, as_float(t), rate)
 
     @property
     def last(self) -> PyTree:
@@ -173,12 +184,30 @@ def map_paths(fn: Callable[[Solution], PyTree], solutions: Solution) -> PyTree:
     return jax.vmap(lambda own: fn(_with_own(solutions, own)))(_own(solutions))
 
 
+def _checked(tree: PyTree, result: RESULTS) -> PyTree:
+    code = to_code(result)
+    messages = [message(i) for i in range(len(NAMES))]
+    return eqx.branched_error_if(tree, jnp.any(code != SUCCESSFUL), jnp.max(code), messages)
+
+
+@eqx.filter_custom_jvp
+def _unless_failed(solution: Solution) -> Solution:
+    return _checked(solution, solution.result)
+
+
+@_unless_failed.def_jvp
+def _(primals: tuple[Solution], tangents: PyTree) -> tuple[Solution, PyTree]:
+    # A gradient need not read the value, and a check that nothing reads is dropped.
+    one = _checked(jnp.ones((), bool), primals[0].result)
+    return _unless_failed(*primals), jax.tree.map(lambda x: x * one.astype(x.dtype), tangents[0])
+
+
 def raise_failures(solution: Solution) -> Solution:
+    """Return the solution, or raise an error that says why a path failed."""
     code = to_code(solution.result)
     known = concrete(code)
     if known is None:
-        messages = [message(i) for i in range(len(NAMES))]
-        return eqx.branched_error_if(solution, jnp.any(code != SUCCESSFUL), jnp.max(code), messages)
+        return _unless_failed(solution)
     failed = np.flatnonzero(known != SUCCESSFUL)
     if failed.size == 0:
         return solution

@@ -42,10 +42,14 @@ from .._solving.paths import (
 from .._steppers.gauss import Gauss
 from .alone import with_members_alone
 from .grid import Grid, through
-from .loop import Refinement, RefinementState, capacity_for, refine
+from .loop import Refinement, RefinementState, capacity_for
+from .nudged import refined_for_derivatives_too
 from .singular import away_from_a_singular_start
 from .slowed import by_slower_problems
 
+# Errors that the verdict's rougher estimate must not find in single precision, in ranges.
+_BEYOND_TOL = 10
+_LEAST_JUDGED = 0.01
 _NUMBERS = 2**24  # in a batch's trajectories, which bounds the default `max_points`
 
 
@@ -85,7 +89,7 @@ def solve_to_tolerance(
     request = Accuracy(tol, key, max_points)
     posed, method, given, job, grid = prepare(posed, path, guess, method, initial_value, request)
     job = job._replace(solve=functools.partial(solve_flat, chunk_size=chunk_size, mesh=mesh))
-    end = refine(job, grid)
+    end = refined_for_derivatives_too(job, grid, posed.model, given.own)
     staged = is_traced(end)
     if not staged and len(given.increments.dW) == 1:
         end = by_slower_problems(job, grid, end)
@@ -102,6 +106,7 @@ def solve_to_tolerance(
     if is_checked and flat.zs.dtype == np.float32:
         # Halving cannot show a variation that every grid loses in rounding.
         judged = _set_up(posed, method._replace(check=True), initial_value, grid, flat.zs)
+        judged = judged.held_to(_BEYOND_TOL * job.tol + _LEAST_JUDGED)
         codes = to_numpy(job.solve(*stop_gradient((judged, paths))).code)
         flat = flat.failed_as(SINGULAR, codes == GRID_TOO_COARSE)
     flat = attach_derivative(setup, paths, flat, chunk_size, not staged and is_default(mesh))

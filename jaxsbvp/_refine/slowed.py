@@ -6,8 +6,6 @@ to know which that is. A layer hardly moves as it narrows, so each grid suits th
 Python, so `jit` goes without.
 """
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -94,9 +92,7 @@ def _capped(job: Refinement, rates: np.ndarray, cap: float) -> Refinement:
     pace = (cap / np.maximum(rates, cap)).astype(job.tol.dtype)
 
     def set_up(grid: Grid, guess: Array) -> Setup:
-        setup = job.set_up(grid, guess)
-        model = dataclasses.replace(setup.model, pace=pace)
-        return dataclasses.replace(setup, system=setup.system._replace(equation=model))
+        return job.set_up(grid, guess).with_model(pace=pace)
 
     return job._replace(set_up=set_up, tol=np.maximum(job.tol, _ROUGH).astype(job.tol.dtype))
 

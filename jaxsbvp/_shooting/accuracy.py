@@ -34,7 +34,7 @@ from .products import pattern, pushing
 from .system import FieldLabels
 from .tables import Tables
 from .tangent import Solved
-from .verdict import MOST_ERROR, Accuracy
+from .verdict import Accuracy
 
 _ROUNDINGS = 32  # of a component, twice what Newton's method may leave
 # A component that should vanish, or stay constant, has no range of its own to be held to. It is
@@ -65,20 +65,22 @@ def judge(
     span: Range,
     defects: Defects,
     amplification: Lanes,
+    most: Array,
     carry: Callable[[Vector, Flags], Errors],
 ) -> Accuracy:
     """Estimate the errors of a chunk, in which defects may add up to so many times their sum.
 
-    That number is zero for a lane that is not to be judged. `carry(ranges, suspects)` solves for
+    That number is zero for a lane that is not to be judged. An error up to `most` is no fault.
+    `carry(ranges, suspects)` solves for
     the errors.
     """
     labels = solved.system.equation.fields()
-    inputs = (labels, span, defects.total, defects.bend, amplification)
+    inputs = (labels, span, defects.total, defects.bend, amplification, most)
     ranges, suspects, passed = driver.call(_screen, *inputs)
 
     def estimated() -> Accuracy:
         errors = carry(ranges, suspects)
-        return driver.call(_assess, check, solved, span, ranges, defects, errors, suspects)
+        return driver.call(_assess, check, solved, span, ranges, defects, errors, suspects, most)
 
     with jax.named_scope(RARELY_RUN):
         return driver.choose(driver.any(suspects, usually=False), estimated, lambda: passed)
@@ -91,13 +93,18 @@ def is_zero(span: Range, size: Vector) -> Flags:
 
 @fused
 def _screen(
-    labels: FieldLabels, span: Range, total: Vector, bend: Vector | None, amplification: Lanes
+    labels: FieldLabels,
+    span: Range,
+    total: Vector,
+    bend: Vector | None,
+    amplification: Lanes,
+    most: Array,
 ) -> tuple[Vector, Flags, Accuracy]:
     """Return the ranges, the lanes whose defects could matter, and the accuracy of the others."""
     ranges = by_field(labels, span.high - span.low)
-    is_harmless = relative(total, ranges) * amplification <= MOST_ERROR
+    is_harmless = relative(total, ranges) * amplification <= most
     if bend is not None:
-        is_harmless &= relative(bend, ranges) <= MOST_ERROR
+        is_harmless &= relative(bend, ranges) <= most
     passed = Accuracy(jnp.zeros_like(ranges), jnp.zeros(ranges.shape, np.int32))
     return ranges, (amplification > 0) & ~is_harmless, passed
 
@@ -110,6 +117,7 @@ def _assess(
     defects: Defects,
     errors: Errors,
     suspects: Flags,
+    most: Array,
 ) -> Accuracy:
     """Measure the errors against each component's range."""
     equation = solved.system.equation
@@ -126,7 +134,7 @@ def _assess(
 
     peak = by_field(labels, span.peak)
     rounding = _ROUNDINGS * float(jnp.finfo(peak.dtype).eps) * peak
-    share = MOST_ERROR * (_FED_BY_CHANCE if check.is_multiplicative else _FED) / _TIME_SCALES
+    share = most * (_FED_BY_CHANCE if check.is_multiplicative else _FED) / _TIME_SCALES
     is_constant = jnp.ptp(error, axis=0) + ranges <= jnp.maximum(rounding, largest / 100)
     fed, of_constants = _fed(solved, rounding + share * ranges, jnp.where(is_constant, largest, 0))
     floor = rounding + by_field(labels, fed)
@@ -135,13 +143,14 @@ def _assess(
     # its error then counts only if it would move the others.
     is_flat = by_field(labels, jnp.ptp(moved + error, axis=0)) <= floor
     scale = jnp.where(is_flat | is_constant, jnp.maximum(peak, ranges), ranges)
-    scale = jnp.maximum(scale, floor / MOST_ERROR)
-    is_felt = relative(of_constants, scale) > MOST_ERROR
+    scale = jnp.maximum(scale, floor / most)
+    is_felt = relative(of_constants, scale) > most
     shares = jnp.where(is_constant & ~is_felt[None] | (largest == 0), 0, largest / scale)
     if defects.bend is not None:
         shares = jnp.fmax(shares, defects.bend / scale)
     is_judged = np.arange(len(peak)) < labels.size + len(equation.unknown_places)
-    shares = jnp.where(is_judged[:, None] & suspects[None], jnp.nan_to_num(shares, nan=np.inf), 0)
+    shares = jnp.nan_to_num(shares, nan=np.inf)
+    shares = jnp.where(is_judged[:, None] & suspects[None] & (shares > most), shares, 0)
     is_lone = len(suspects) == 1
     points = sizes.argmax(0) if is_lone else jnp.zeros_like(shares)
     return Accuracy(shares, points.astype(np.int32))

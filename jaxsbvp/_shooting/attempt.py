@@ -33,7 +33,7 @@ from .system import Paths, System
 from .tangent import Solved, filled_in
 from .theta import theta
 from .tolerance import Tolerance
-from .verdict import Disturbance, Verdict, decide, disturb, power_steps
+from .verdict import Disturbance, Stirred, Verdict, decide, disturb, take_response
 
 _NO = np.zeros(1, bool)  # for a loop of two turns, which a staged program holds only once
 _ESTIMATE_OFF = 10  # the factor by which the estimates of the condition may fall short
@@ -135,13 +135,14 @@ def attempt(driver: Driver, shared: Shared, slots: Slots, chunk: Chunk, row: Arr
     def carry(_: Vector, suspects: Flags) -> Errors:
         # A try without Jacobians has no shooting points, nor any factors that could be used.
         cut = call(with_tiles, short_mesh, shared.tile, chunk.active, first.detached)
-        whole, from_nodes = _carried(driver, solved, cut, short_end, defects.by_step)
+        whole, from_nodes = _carried(driver, solved.for_tangents(), cut, short_end, defects.by_step)
         return Errors(whole, from_nodes, verdict.one_sided, first.detached)
 
     accuracy = None
     if shared.check is not None:
         amplification = call(_amplification, verdict, first, span, end.point.scales.size)
-        accuracy = judge(driver, shared.check, solved, span, defects, amplification, carry)
+        most = shared.tolerance.most_error
+        accuracy = judge(driver, shared.check, solved, span, defects, amplification, most, carry)
     outcome = Outcome(verdict, end.trial.status._replace(steps=final.steps), steep, accuracy)
     entry = call(enter, row, chunk.progress, outcome, shared.tile, shared.max_steps)
     return Tried(out.ys, nodes, out.gap_slot, outcome, entry)
@@ -228,17 +229,15 @@ def _disturbed(
 ) -> tuple[Disturbance, Vector]:
     """Return a disturbance like rounding, and the most that a few of them do to the solution."""
 
-    def turn(state: tuple, _: Any) -> tuple[tuple, Disturbance, Flags]:
-        shape, largest, number = state
-        noise = driver.call(disturb, mesh, shape, end.point.scales, end.factors.system, number)
+    def turn(old: Stirred, _: Any) -> tuple[Stirred, Disturbance, Flags]:
+        noise = driver.call(disturb, mesh, old, end.point.scales, end.factors.system)
         response = _simplified(driver, mesh, end, noise.r, noise.b)
-        largest = driver.call(jnp.maximum, largest, response.largest)
-        return (response.x, largest, number + 1), noise, (number + 1 < turns)[None]
+        new, again = driver.call(take_response, old, noise, response, end.point.scales.unit)
+        return new, noise, again
 
-    turns = power_steps(starts.dtype)
-    zero = np.zeros(end.floor.shape, end.floor.dtype)
-    (_, largest, _), noise = driver.loop(turn, (starts, zero, np.int32(0)))
-    return noise, largest
+    zero: EitherArray = np.zeros(end.floor.shape, end.floor.dtype)
+    stirred, noise = driver.loop(turn, Stirred(starts, zero, zero[0] > 0, cast(Array, np.int32(0))))
+    return noise, stirred.largest
 
 
 def _simplified(driver: Driver, mesh: Mesh, old: NewtonState, r: Vectors, b: Vector) -> Correction:

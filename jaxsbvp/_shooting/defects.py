@@ -83,7 +83,7 @@ def measure(
 ) -> tuple[Range, Defects | None]:
     """Return the range of the trajectories, and with a `check` their defects."""
 
-    judged = partial(over_lanes, partial(_one_step, system, check))
+    judged = partial(over_lanes, partial(one_step, system, check))
     judged = sharing(judged) if blocks.is_small(ys.shape[1]) else judged
 
     def state(n: Array) -> Parts:
@@ -125,7 +125,7 @@ def measure(
     return Range(*map(blocks.join, span)), defects and Defects(*map(blocks.join, defects))
 
 
-def _one_step(
+def one_step(
     system: System,
     check: Any,
     t: Array,

@@ -44,11 +44,13 @@ def march(driver: Driver, shared: Shared, slots: Slots, chunk: Chunk, row: Array
     if check is not None:
 
         def carry(ranges: Vector, suspects: Flags) -> Errors:
-            bounded = call(unmagnified, solved, defects.by_step, ranges)
-            whole = bounded if check.is_noisy else ByMarching(solved).solve(driver, defects.by_step)
+            about = solved.for_tangents()
+            bounded = call(unmagnified, about, defects.by_step, ranges)
+            whole = bounded if check.is_noisy else ByMarching(about).solve(driver, defects.by_step)
             return Errors(whole, bounded, outcome.verdict.one_sided)
 
-        accuracy = judge(driver, check, solved, span, defects, amplification, carry)
+        most = shared.tolerance.most_error
+        accuracy = judge(driver, check, solved, span, defects, amplification, most, carry)
         outcome = outcome._replace(accuracy=accuracy)
     entry = call(enter, row, chunk.progress, outcome, shared.tile, shared.max_steps)
     return Tried(ys, nodes, cast(Array, np.zeros(ys.shape[1:], np.int32)), outcome, entry)

@@ -138,7 +138,8 @@ def attempt_matrix_free(
             errors = ByProducts(J, len(like_X), suspects, _ROUGH).solve(driver, defects.by_step)
             return Errors(errors, errors, outcome.verdict.one_sided)
 
-        accuracy = judge(driver, shared.check, solved, span, defects, amplification, carry)
+        most = shared.tolerance.most_error
+        accuracy = judge(driver, shared.check, solved, span, defects, amplification, most, carry)
         outcome = outcome._replace(accuracy=accuracy)
     entry = call(enter, row, chunk.progress, outcome, shared.tile, shared.max_steps)
     return Tried(swept.ys, call(_with_end, slots, nodes), gap_slot, outcome, entry)

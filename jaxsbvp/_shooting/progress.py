@@ -24,13 +24,10 @@ from .._model.results import (
 from .continuation import Continuation
 from .newton import Status
 from .strategies import DONE, Need, Strategy, from_row
-from .verdict import MOST_ERROR, Accuracy, Verdict
+from .verdict import Accuracy, Verdict
 
 Packed = Float[Array, "lanes fields"]  # a `Progress`: see `pack`
 
-# A solution that is off by its whole range may have no counterpart in the real equation, as when a
-# step has jumped over a pole of the flow.
-_SPURIOUS = 1.0
 _CLEARLY_REGULAR = 1e-4  # what rounding may do to the answer: a twentieth of what float32 allows
 
 
@@ -117,8 +114,10 @@ def enter(row: Array, packed: Packed, outcome: Outcome, tile: Array, max_steps: 
     verdict = verdict._replace(regular=verdict.regular & ~may_be_lucky)
     is_discrete_solution = verdict.met & verdict.regular & is_sound
     error = jnp.zeros_like(verdict.residual) if accuracy is None else accuracy.error
-    is_coarse = is_discrete_solution & (error > MOST_ERROR)
-    may_be_spurious = is_coarse & strategy.wary & (error > _SPURIOUS)
+    is_coarse = is_discrete_solution & (error > 0)
+    is_nonlinear = status.steps > 1
+    # A step may have jumped a pole of the flow, to a solution that the real equation lacks.
+    may_be_spurious = is_coarse & strategy.wary & is_nonlinear
     passed = is_discrete_solution & ~may_be_spurious
 
     in_stages = jnp.logical_or(strategy.raises_noise, strategy.releases_dynamics)
@@ -131,12 +130,12 @@ def enter(row: Array, packed: Packed, outcome: Outcome, tile: Array, max_steps: 
 
     # An iterate that failed on an easier problem, or on the way to a start, is worth nothing.
     is_the_problem = strategy.answers & ~in_stages
-    new = _diagnose(old, verdict, is_answer, strategy.explains, status.finite & is_the_problem)
+    new = _diagnose(old, verdict, solved, strategy.explains, status.finite & is_the_problem)
     code = new.code
     if fault is not None:
         code = jnp.where(~is_answer & (fault > 0) & strategy.explains, fault, code)
     # A solution of the discrete equations says more than any later failure to find another.
-    blames_grid = is_coarse | (old.code == GRID_TOO_COARSE) & ~solved
+    blames_grid = is_coarse & ~old.degenerate | (old.code == GRID_TOO_COARSE) & ~solved
     new = new._replace(
         code=jnp.where(blames_grid, GRID_TOO_COARSE, code),
         continuation=continuation._replace(tries=jnp.where(has_next_stage, continuation.tries, 0)),

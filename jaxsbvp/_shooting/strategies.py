@@ -49,7 +49,7 @@ class Strategy(NamedTuple):
     head_start: bool = False  # take the first step about the guess at every tile: see `survey`
     limits: Limits = Limits()
     # What to make of the outcome. A stepper can jump a pole of the flow, to a solution that the
-    # real equation lacks. A wary try looks further, if its solution is so far off as to be one.
+    # real equation lacks. A wary try looks further, if its solution has large defects.
     wary: bool = False
     answers: bool = True  # a solution is an answer, and not only a start for the next strategy
     explains: bool = True  # a failure says something about the problem itself

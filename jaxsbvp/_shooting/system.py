@@ -78,6 +78,10 @@ class Equation(Protocol):
 
     def initial_state(self, own: Own) -> tuple[State, Array]: ...
 
+    def for_tangents(self) -> "Equation": ...
+
+    def advanced(self, advance: Callable[..., State], *inputs: PyTree) -> State: ...
+
     def step(
         self,
         stepper: AbstractStepper,
@@ -115,6 +119,10 @@ class System(NamedTuple):
     condition_points: Int[Array, " times"]  # the grid indices at which the conditions read
     solver: Solver = Solver.DENSE
 
+    def for_tangents(self) -> "System":
+        """Return the system whose steps have the real equation's derivative."""
+        return self._replace(equation=self.equation.for_tangents())
+
     def step(self, t: Array, h: Array, y: Parts, increment: Increment, own: Own) -> Parts:
         """Take one step of one path."""
         return _step(self.equation, self.advance, t, h, y, increment, own)
@@ -149,7 +157,7 @@ class System(NamedTuple):
 @partial(jax.jit, inline=True)  # so that all the kernels which take steps share one trace
 def _step(equation: Equation, advance: Callable[..., State], *inputs: PyTree) -> Parts:
     def step(t: Array, h: Array, y: Parts, increment: Increment, own: Own) -> Parts:
-        return blocks.split(advance(equation, t, h, blocks.join(y), increment, own))
+        return blocks.split(equation.advanced(advance, t, h, blocks.join(y), increment, own))
 
     return on_parts(step, inputs[2])(*inputs)
 

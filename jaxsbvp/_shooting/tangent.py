@@ -40,6 +40,9 @@ class Solved(NamedTuple):
     paths: Paths
     ys: Vectors
 
+    def for_tangents(self) -> "Solved":
+        return self._replace(system=self.system.for_tangents())
+
     def residuals(self) -> Vectors:
         """Return what the steps miss by, and then the conditions. No step waits for another."""
         system = self.system

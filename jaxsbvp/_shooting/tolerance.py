@@ -13,6 +13,7 @@ from .._linear.blocks import Lanes, Matrix, Vector
 from .._linear.scaling import Scales, relative
 from .._runtime.arrays import as_array, as_float, concrete
 
+MOST_ERROR = 0.12  # of a component's range. Its estimate is good to a factor of 2 or so.
 NEGLIGIBLE = 3e-3  # a share of the tolerance: a correction below it is not worth a sweep
 _LEAST_ROUNDINGS = 16  # in a tolerance. Corrections seldom settle any lower.
 
@@ -65,6 +66,7 @@ def default_rtol(dtype: DTypeLike) -> float:
 class Tolerance(NamedTuple):
     rtol: Array
     atol: Array
+    most_error: Array  # that the grid may leave, as a share of a component's range
     least: Float[Array, " d"] | None = None  # sizes that the components count as having
 
     def of(self, size: Vector) -> Vector:

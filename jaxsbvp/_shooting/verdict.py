@@ -7,8 +7,9 @@ and the response is measured (Kenney and Laub, SIAM J. Sci. Comput. 15, 1994).
 Rounding is in proportion to the solution, which may be too faint to show a free mode. In
 `e y'' = t y' - y`, the line `y = c t` fits between two layers for every `c` to within
 `exp(-1 / 2e)`, and Newton's method leaves `c` near zero (Ackerberg and O'Malley, Stud. Appl. Math.
-49, 1970). But the response holds that mode. So a second disturbance is in proportion to the first
-response, as in the power method.
+49, 1970). So such a solution is also disturbed at full size, which stirs that mode. The response to
+that does not count, since mere growth makes it large too. But a third disturbance is in proportion
+to it, as in the power method, and only a feedback makes that one's response large.
 """
 
 from typing import NamedTuple
@@ -24,12 +25,12 @@ from .._linear.mesh import Mesh, Totals
 from .._linear.scaling import OFFSET, ROUNDINGS, Scales, relative
 from .._linear.system import LinearSystem
 from .chord import Chord
+from .correction import Correction
 from .defects import Range
 from .newton import NewtonState
 from .sweep import Trajectory
 from .tolerance import Tolerance, default_rtol, residual_error
 
-MOST_ERROR = 0.12  # of a component's range. Its estimate is good to a factor of 2 or so.
 _TAME = 1e4  # a segment that grows more can make a regular problem look singular
 _MOST_UNFELT = 100.0  # which leaves such a problem regular in single precision too
 _GOLDEN_ANGLE = 2.4  # between the phases of the disturbance, so that it never repeats
@@ -39,6 +40,9 @@ _PRIME = 1021  # the squares modulo a prime have a flat spectrum (Gauss's sums)
 # this much moves a regular problem about as far as the wave does.
 _WHITE = 1 / 32
 _WHITE_LATER = 1 / 4  # in the further disturbances, which are there for the smooth modes
+_DISTURBANCES = 3
+_FAINT = 1e3  # times smaller than at the largest node
+_HIDDEN = 1e3  # times the last response. More shows a mode that the solution does not hold.
 _ROUNDING_ALLOWED = 10  # in tolerances. The estimate of the condition is no sharper than that.
 # How many times what rounding does to it a component may vary, and still count as constant, and
 # how many times it must, to keep three digits as that rounding adds up over the steps.
@@ -61,7 +65,7 @@ class Verdict(NamedTuple):
 class Accuracy(NamedTuple):
     """How far the grid leaves a solution from the real equation's: see `accuracy`."""
 
-    shares: Vector  # each component's error over its range, or 0 if that is surely small
+    shares: Vector  # each component's error over its range, or 0 where that is no fault
     points: Int[Array, "d lanes"]  # where it is largest, for a lone path
 
     @property
@@ -76,6 +80,7 @@ class Disturbance(NamedTuple):
     b: Vector
     tame: Flags
     one_sided: Flags
+    is_faint: Flags  # whether the solution all but vanishes at some node
 
 
 def disturbed_size(scales: Scales) -> Vector:
@@ -100,15 +105,35 @@ def _white_noise(point: Array, like: Vector) -> Vector:
     return _wave(residue * residue % _PRIME, like)
 
 
-def power_steps(dtype: np.dtype) -> int:
-    """Return how many disturbances to make. Rounding detunes a resonance most in float32."""
-    return 2 if dtype == np.float64 else 3
+class Stirred(NamedTuple):
+    """What the disturbances so far have shown."""
+
+    shape: Vectors  # the next is in proportion to this
+    largest: Vector  # of the responses that count
+    is_faint: Flags
+    count: Int[Array, ""]
 
 
 @fused
-def disturb(
-    mesh: Mesh, starts: Vectors, scales: Scales, jacobian: LinearSystem, number: Array
-) -> Disturbance:
+def take_response(
+    old: Stirred, seen: Disturbance, response: Correction, unit: Vector
+) -> tuple[Stirred, Flags]:
+    """Enter a response, and return which lanes need another disturbance."""
+    is_first = old.count == 0
+    is_faint = jnp.where(is_first, seen.is_faint, old.is_faint)
+    # In single precision, rounding detunes a resonance so much that it takes the power method.
+    needs_all = is_faint | (unit.dtype == np.float32)
+    counts = is_first | needs_all & ~(is_faint & (old.count == 1))
+    # The grid's own error detunes a hidden mode, of which the solution's defects say nothing.
+    gain = jnp.where(is_first, 1, relative(response.largest, unit) / relative(old.largest, unit))
+    weighed = jnp.fmax(1, gain / _HIDDEN)[None] * response.largest
+    largest = blocks.where(counts, jnp.maximum(old.largest, weighed), old.largest)
+    new = Stirred(response.x, largest, is_faint, old.count + 1)
+    return new, needs_all & (new.count < _DISTURBANCES)
+
+
+@fused
+def disturb(mesh: Mesh, earlier: Stirred, scales: Scales, jacobian: LinearSystem) -> Disturbance:
     """Return an irregular disturbance of every equation.
 
     Each is disturbed in proportion to the local size of the solution, as rounding does. So a
@@ -117,22 +142,24 @@ def disturb(
     """
 
     def magnitude(n: Array) -> Lanes:
-        size = relative(scales.varies * at(starts, n), scales.unit)
+        size = relative(scales.varies * at(earlier.shape, n), scales.unit)
         return blocks.where(at(mesh.nodes, n), size, 0)
 
     def sizes(n: Array) -> Totals:
         growth = blocks.where(at(mesh.nodes, n), jacobian.growth_at(n), 0)
-        return Totals(maxima=(magnitude(n), growth))
+        inverse = blocks.where(at(mesh.nodes, n), 1 / magnitude(n), 0)
+        return Totals(maxima=(magnitude(n), inverse, growth))
 
     # Against the largest at any point, since the solution may happen to be small at them all.
-    zero = jnp.zeros_like(starts[0, 0])
-    top, growth = mesh.summarise(sizes, Totals(maxima=(zero, zero))).maxima
+    zero = jnp.zeros_like(scales.unit[0])
+    top, inverse, growth = mesh.summarise(sizes, Totals(maxima=(zero,) * 3)).maxima
+    is_even = (top == 0) | earlier.is_faint & (earlier.count == 1)
 
     reach = disturbed_size(scales)
-    white = jnp.where(number == 0, _WHITE, _WHITE_LATER).astype(top.dtype)
+    white = jnp.where(earlier.count == 0, _WHITE, _WHITE_LATER).astype(top.dtype)
 
     def local(n: Array) -> Vector:
-        share = jnp.where(top > 0, magnitude(n) / top, 1)
+        share = jnp.where(is_even, 1, magnitude(n) / top)
         return blocks.settled(jnp.maximum(share[None], 1 - scales.varies) * reach)
 
     def row(n: Array) -> Vector:
@@ -141,9 +168,9 @@ def disturb(
         point = at(mesh.slots.points, n)
         return (_wave(point, reach) + white * _white_noise(point, reach)) * local(n)
 
-    r = mesh.tabulate(row, jnp.zeros_like(starts))
+    r = mesh.tabulate(row, jnp.zeros_like(earlier.shape))
     b, one_sided = jacobian.reading(mesh, local)
-    return Disturbance(r, _wave(-1, reach) * b, growth <= _TAME, one_sided)
+    return Disturbance(r, _wave(-1, reach) * b, growth <= _TAME, one_sided, top * inverse > _FAINT)
 
 
 @fused

@@ -11,9 +11,10 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._flatten.callbacks import explained
-from .._flatten.model import Model, Stepping
+from .._flatten.model import Delays, Model, Stepping
 from .._flatten.pose import Posed, find_condition_points, like_own, pose
 from .._jax.capture import Captured, capture, like
+from .._jax.tracing import is_traced
 from .._jax.types import EitherArray
 from .._model.args import Normal, PerPath
 from .._model.boundary import Initial
@@ -28,7 +29,7 @@ from .._shooting.defects import Check
 from .._shooting.segmentation import AbstractSegmentation, GrowthBound, Track
 from .._shooting.strategies import Strategy, in_order, strategies
 from .._shooting.system import Paths, Solver, System
-from .._shooting.tolerance import Newton, Tolerance, default_rtol
+from .._shooting.tolerance import MOST_ERROR, Newton, Tolerance, default_rtol
 from .._steppers.base import AbstractStepper
 from .._steppers.chebyshev import Chebyshev
 from .._steppers.euler import Euler
@@ -83,7 +84,9 @@ class Setup(eqx.Module):
     guess: Float[Array, "#paths points d"]
     sources: list[PerPath | Normal]
     unknown_guesses: list[Array]
-    valid: Bool[Array, ""]  # whether the grid increases, and holds the conditions' times
+    valid: Bool[
+        Array, ""
+    ]  # whether the grid increases and holds the times, and the bounds are in order
     check: Check | None = eqx.field(static=True)
     strategies: tuple[Strategy, ...] = eqx.field(static=True)
     levy: Levy = eqx.field(static=True)
@@ -101,6 +104,16 @@ class Setup(eqx.Module):
     @property
     def model(self) -> Model:
         return self.system.equation  # pyright: ignore[reportReturnType]
+
+    def with_model(self, **changes: Any) -> "Setup":
+        """Return the set-up with those fields of its model replaced."""
+        model = dataclasses.replace(self.model, **changes)
+        return dataclasses.replace(self, system=self.system._replace(equation=model))
+
+    def held_to(self, most_error: EitherArray) -> "Setup":
+        """Return the set-up in which a larger share of a range than that fails a path."""
+        most_error = namespace(most_error).asarray(most_error, self.guess.dtype)
+        return dataclasses.replace(self, tolerance=self.tolerance._replace(most_error=most_error))
 
 
 def set_up(
@@ -141,6 +154,8 @@ def on_grid(
         )
     condition_points, valid = find_condition_points(model, posed.times, ts, steps)
     ts = to_numpy(ts).astype(dtype)
+    if is_traced(posed.times):
+        model = dataclasses.replace(model, delays=_delays(model, posed.times, ts, condition_points))
     own = [like_own(x, dtype) for x in posed.sources]
     name = type(stepper).__name__
     is_plain_start = initial_value and model.layout.size == model.layout.state.size
@@ -149,8 +164,12 @@ def on_grid(
     stepper = fitted_to(stepper, posed, ts, is_plain_start)
     steps = namespace(steps).asarray(steps, np.int32)
     system = System(model, _advance(model, stepper, own), ts, steps, condition_points, solver)
+    for limits in to_numpy([x for x in (model.bounds, model.box) if x is not None]):
+        valid = valid & (limits[0] < limits[1]).all()
     rtol = default_rtol(dtype) if newton.rtol is None else newton.rtol
-    tolerance = Tolerance(*(namespace(x).asarray(x, dtype) for x in (rtol, newton.atol)))
+    tolerance = Tolerance(
+        *(namespace(x).asarray(x, dtype) for x in (rtol, newton.atol, MOST_ERROR))
+    )
     tries = strategies(
         segmentation.adaptive, segmentation.prefers_theta, posed.constant_guess, initial_value
     )
@@ -173,6 +192,31 @@ def on_grid(
         has_constant_guess=posed.constant_guess,
         estimates_rate=isinstance(method.stepper, Chebyshev) and method.stepper.rate is None,
     )
+
+
+def _delays(model: Model, times: Any, ts: Array, condition_points: Array) -> Delays:
+    times = times.astype(ts.dtype)
+    on_grid = jnp.asarray(ts)[condition_points[: len(times)]]
+    if model.layout.noise_dim:
+        times = _moving_with(times, on_grid)
+    delays = times - on_grid
+    return Delays(on_grid, delays - jax.lax.stop_gradient(delays))
+
+
+@eqx.filter_custom_jvp
+def _moving_with(times: Array, on_grid: Array) -> Array:
+    return times
+
+
+@_moving_with.def_jvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    times_dot, grid_dot = tangents
+    if grid_dot is None:
+        raise TypeError(
+            "A noisy path has no derivative in time, so neither has a solution in the time of a "
+            "condition. Hold the times with jax.lax.stop_gradient, or move the grid with them."
+        )
+    return primals[0], jnp.zeros_like(grid_dot) if times_dot is None else times_dot
 
 
 def _check(model: Model, stepper: AbstractStepper) -> Check:

@@ -23,6 +23,7 @@ from .._jax.code import kernel
 from .._jax.tracing import is_traced
 from .._jax.types import EitherArray
 from .._linear.blocks import is_small
+from .._model.args import Normal
 from .._model.results import (
     INVALID_INPUT,
     NOT_CONVERGED,
@@ -120,6 +121,9 @@ def require_room_for_grid(setup: Setup, points: int, paths: int, remedy: str) ->
     dtype = np.dtype(layout.state.dtype)
     # The states and increments as they are made and as they are returned.
     stored = paths * points * (2 * d + 2 * layout.noise_dim + 1) * dtype.itemsize
+    # A path's own parameters as they are drawn, as they are kept, and in a chunk.
+    own = (like_own(x, dtype) for x in setup.sources if isinstance(x, Normal))
+    stored += 3 * paths * sum(x.size * x.dtype.itemsize for x in own)
     what = f"Solving {paths:,} path(s) of {d:,} state(s) on {points:,} points"
     remedy = remedy if paths > 1 else "Use fewer states or points, or a smaller `max_points`."
     if setup.system.solver is not Solver.DENSE:
@@ -138,7 +142,7 @@ def attach_derivative(
     if not is_traced((setup.system, paths)):
         return flat
     setup = as_solved(setup, flat)
-    inputs = (setup.system, paths)
+    inputs = (setup.system.for_tangents(), paths)
     widths = plan_widths(stop_gradient(setup), len(flat.zs), chunk_size) if from_python else None
     solved = flat.code == SUCCESSFUL
     zs = differentiable(inputs, flat.zs, flat.nodes, solved, chunk_size=chunk_size, widths=widths)

@@ -158,7 +158,7 @@ class FlatChebyshev(AbstractStepper):
     stages: Stages
     reads_time: bool = eqx.field(static=True, default=True)  # whether the drift does
     calculus: ClassVar[str] = "ito"
-    _noise_memory: ClassVar[float] = 0.5  # `R` is up to 0.4, and the kicks that it keeps add up
+    _noise_memory: ClassVar[float] = 0.85  # `R` is up to 0.4, and what it keeps adds up twice
     _takes_milstein_term: ClassVar[bool] = True
 
     def step(

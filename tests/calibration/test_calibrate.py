@@ -40,10 +40,10 @@ def fit_shifted(loss, key=KEY, start=None, **options):
 
 @pytest.mark.slow
 def test_a_run_compiles_once_and_new_data_not_again():
-    fit_shifted(sbvp.MomentLoss(TIMES, shifted_data(DATA_KEY, 200)), optimizer=None)
+    fit_shifted(sbvp.MomentLoss(TIMES, shifted_data(DATA_KEY, 200)), optimizer=None, steps=50)
     loss = sbvp.MomentLoss(TIMES, shifted_data(KEY, 200))
     with compilations() as compiled:
-        fit = fit_shifted(loss, optimizer=None)
+        fit = fit_shifted(loss, optimizer=None, steps=50)
     assert compiled == []
     assert pickle.loads(pickle.dumps(fit)).stderr == fit.stderr
     assert f"{fit.params['c']:.6g}" in repr(fit)

@@ -89,9 +89,8 @@ def walks_the_grid(traced):
     everything = [x.eqn for x in sites(traced.jaxpr.jaxpr, without=["retry"])]
     lengths = [x.params["length"] for x in everything if x.primitive.name == "scan"]
     open_loops = [x for x in everything if x.primitive.name == "while"]
-    return (
-        max(lengths) > 16 or len(open_loops) != 3
-    )  # Newton's, the chord steps', and two of the verdict
+    iterations = 3  # Newton's, the chord steps' and the estimate of the condition
+    return max(lengths) > 16 or len(open_loops) != iterations
 
 
 def lowered_for_cuda(traced):

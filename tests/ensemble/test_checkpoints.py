@@ -84,7 +84,7 @@ def test_what_the_first_release_pickled_still_loads():
 
 def test_failed_paths_are_tried_again_with_other_options(tmp_path):
     options = {"observe": None, "keep": True}
-    with pytest.warns(RuntimeWarning, match="100 of 100 paths failed"):
+    with pytest.raises(RuntimeError, match="100 of 100 paths failed"):
         simulate(100, tmp_path / "run.npz", newton=sbvp.Newton(max_steps=0), **options)
     resumed, fresh = simulate(150, tmp_path / "run.npz", **options), simulate(150, **options)
     close(resumed.values, fresh.values, 1e-12)

@@ -72,7 +72,7 @@ def test_a_progress_bar_shows_rate_and_time_left(capfd):
 def test_failed_paths_are_listed_warned_about_and_left_out():
     x = exact(50, 0.5)[:, 0]
     with pytest.warns(RuntimeWarning, match=f"{np.isnan(x).sum()} of 50 paths failed"):
-        ensemble = simulate(50, {"s": 1.0, "c": 0.5})
+        ensemble = simulate(50, {"s": 1.0, "c": 0.5}, throw=False)
     assert ensemble.failed.tolist() == np.flatnonzero(np.isnan(x)).tolist()
     assert set(ensemble.reasons) <= {"not_converged", "singular"}  # Newton ends at the fold
     close(ensemble.mean["start"], np.nanmean(x), 1e-9)
@@ -119,9 +119,8 @@ def test_a_finished_run_is_extended_without_solving_again(tmp_path):
 def test_a_checkpoint_of_format_1_still_opens(tmp_path):
     file = shutil.copy(ROOT / "tests/data/checkpoint_v1.npz", tmp_path)
     with pytest.warns(RuntimeWarning, match="paths failed"):
-        assert_same(
-            simulate(30, {"s": 1.0, "c": 0.5}, checkpoint=file), simulate(30, {"s": 1.0, "c": 0.5})
-        )
+        resumed = simulate(30, {"s": 1.0, "c": 0.5}, checkpoint=file, throw=False)
+        assert_same(resumed, simulate(30, {"s": 1.0, "c": 0.5}, throw=False))
 
 
 @pytest.mark.parametrize(

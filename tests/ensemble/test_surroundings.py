@@ -1,7 +1,5 @@
 """Far tails, large chunks, containers, other systems' files, and calls that cannot be traced."""
 
-import pathlib
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,6 @@ import pytest
 from helpers import KEY, close, finish, start_python
 
 import jaxsbvp as sbvp
-from jaxsbvp._ensemble import store
 from jaxsbvp._ensemble.sketch import Sketch
 from jaxsbvp._inference.weights import most_tail_index
 from jaxsbvp._runtime import cgroups
@@ -84,21 +81,6 @@ def test_the_limits_of_a_container_or_a_job_are_seen(tmp_path, monkeypatch, memb
     monkeypatch.setattr(cgroups, "_ROOT", tmp_path)
     monkeypatch.setattr(cgroups, "_MEMBERSHIP", tmp_path / "membership")
     assert (cgroups.cpu_limit(), cgroups.memory_limit()) == (2, 4000)
-
-
-def test_a_save_is_tried_again_while_a_reader_holds_the_file(tmp_path, monkeypatch):
-    replace = pathlib.Path.replace
-    refusals = [PermissionError(), PermissionError()]
-
-    def as_on_windows(self, target):
-        if refusals:
-            raise refusals.pop()
-        return replace(self, target)
-
-    monkeypatch.setattr(pathlib.Path, "replace", as_on_windows)
-    store.replace(tmp_path / "run.npz", {"x": 3})
-    with np.load(tmp_path / "run.npz") as archive:
-        assert archive["x"] == 3
 
 
 def test_a_small_sample_is_held_to_a_lighter_tail():

@@ -59,7 +59,7 @@ def test_a_key_gives_the_same_function_on_any_grid_and_none_outside_the_span():
     coarse, fine = (sbvp.simulate(AT_REST, KEY, ts, 0.0, field, **options) for ts in ([0, 1], TS))
     assert np.array_equal(coarse.values, fine.values)
     assert coarse.values.std() > 0.1
-    with pytest.warns(sbvp.SolverWarning, match="3 nonfinite"):
+    with pytest.raises(RuntimeError, match="3 nonfinite"):
         sbvp.simulate(INTEGRAL, KEY, 1.01 * TS, 0.0, field, num_paths=3)
 
 

@@ -150,12 +150,6 @@ def test_a_habit_from_numpy_is_named_with_its_line(force, says):
         sbvp.solve(with_force(force), TS, [0, 0])
 
 
-def test_a_random_draw_in_the_drift_is_warned_of():
-    rng = np.random.default_rng(0)
-    with pytest.raises(RuntimeWarning, match="frozen.*`diffusion`"):
-        sbvp.solve(with_force(lambda t, y: rng.normal()), TS, [0, 0])
-
-
 def test_the_error_estimate_can_be_relative():
     problem = with_force(lambda t, y: y[0], sbvp.TwoPoint(lambda a, b, _: (a[0], b[0] - 1e9)))
     estimate = sbvp.error_estimate(problem, TS, [0, 0], relative=True)

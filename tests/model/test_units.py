@@ -1,7 +1,5 @@
 """Offsets, scales and huge neighbours: the answer moves to match, or the call is flagged."""
 
-import warnings
-
 import hypothesis
 import hypothesis.strategies as st
 import jax
@@ -111,10 +109,8 @@ def test_an_offset_that_single_precision_cannot_hold_is_flagged(offset, k):
 @pytest.mark.parametrize(("offset", "k"), [(1e6, 3.0), (1e6, 5.0), (1e9, 3.0)])
 @pytest.mark.slow
 def test_a_variation_that_is_all_lost_in_rounding_is_flagged(offset, k):
-    with jax.enable_x64(False), warnings.catch_warnings():
-        warnings.simplefilter("error")
-        with pytest.raises((RuntimeError, sbvp.SolverWarning), match="x64|float64"):
-            sbvp.solve(BRATU, *inputs(PLAIN | {"offset": offset}, k))
+    with jax.enable_x64(False), pytest.raises(RuntimeError, match="float64"):
+        sbvp.solve(BRATU, *inputs(PLAIN | {"offset": offset}, k))
 
 
 @pytest.mark.parametrize("x64", [True, pytest.param(False, marks=pytest.mark.slow)])

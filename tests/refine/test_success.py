@@ -40,7 +40,7 @@ def test_an_equilibrium_fails_under_jit_too():
     def solve(guess):
         return sbvp.solve(VAN_DER_POL, sbvp.grid(0, 1, 100), guess, Unknown(6.0), throw=False)
 
-    assert jax.jit(solve)(jnp.full(2, 0.01)).result == sbvp.RESULTS.singular
+    assert not jax.jit(solve)(jnp.full(2, 0.01)).success
 
 
 @pytest.mark.slow

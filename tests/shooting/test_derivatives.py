@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, SCREENED, close, sample, screened
+from helpers import BRATU, KEY, SCREENED, assert_mean, close, sample, screened, with_force
 from jax.flatten_util import ravel_pytree
 
 import jaxsbvp as sbvp
@@ -228,3 +228,132 @@ def test_a_float_power_has_its_curvature_at_zero():
 
     # To second order, the end is start + start^2 + k^2.
     close(jax.hessian(end, (0, 1))(0.0, 0.0), [[2, 0], [0, 2]], 1e-12)
+
+
+def end_slope(make, at, ts, **options):
+    def end(p):
+        return jnp.ravel(sbvp.solve(make(p), ts, 0.0, **options).ys[-1])[0]
+
+    return jax.grad(end)(at)
+
+
+def switching(rate, start=0.0):
+    return sbvp.Problem(lambda t, x, _: rate(t, x), None, sbvp.Initial(start))
+
+
+SWITCHES = {  # a problem of its parameter, where to differentiate, and the slope of the end value
+    "a time": (lambda T: switching(lambda t, x: jnp.where(t < T, 1.0, 0.0)), 0.437, 1.0),
+    "on a point": (lambda T: switching(lambda t, x: 1.0 * (t <= T)), 0.5, 1.0),
+    "a state": (lambda a: switching(lambda t, x: jnp.where(x < 0.5, a, 3.0)), 1.0, 1.5),
+    "a level": (lambda c: switching(lambda t, x: jnp.exp(jnp.sign(c - x))), 0.7, 1 - np.exp(-2)),
+    "a period": (lambda P: switching(lambda t, x: 1.0 * (t % P < 0.2)), 0.433, -2.0),
+    "a thermostat": (lambda c: switching(lambda t, x: jnp.where(x < c, 5.0, 0) - x), 2.0, 1.0),
+    "friction": (lambda v: switching(lambda t, x: 1 - 4 * jnp.sign(x), v), 1.0, 0.0),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [x if x == "a state" else pytest.param(x, marks=pytest.mark.slow) for x in SWITCHES]
+)
+def test_a_switch_that_moves_has_its_true_derivative(name):
+    make, at, slope = SWITCHES[name]
+    close(end_slope(make, at, sbvp.grid(0, 1, 200)), slope, 0.03)
+
+
+@pytest.mark.slow
+def test_so_it_has_with_tol_under_jit_and_between_two_conditions():
+    make, at, slope = SWITCHES["a state"]
+    close(jax.jit(lambda a: end_slope(make, a, (0, 1), tol=1e-8))(1.1), 1.5 / 1.1**2, 1e-5)
+
+    def duty(T):
+        return sbvp.Problem(lambda t, x, _: 1.0 * (t < T) - x, None, sbvp.Periodic())
+
+    close(end_slope(duty, 0.3, (0, 1), tol=1e-8), np.exp(0.3) / (np.e - 1), 1e-5)
+
+
+@pytest.mark.slow
+def test_the_time_of_a_condition_has_a_derivative_without_noise():
+    def growth(c, diffusion=None):
+        ones = sbvp.MultiPoint([c], lambda xs, _: xs[0] - 1)
+        return sbvp.Problem(lambda t, x, _: x, diffusion, ones)
+
+    ts = sbvp.grid(0, 1, 100)
+    close(end_slope(growth, 0.5, ts), -np.exp(0.5), 1e-5)
+    close(jax.grad(lambda c: end_slope(growth, c, ts))(0.5), np.exp(0.5), 1e-5)
+    with pytest.raises(TypeError, match="no derivative in time"):
+        end_slope(lambda c: growth(c, lambda t, x, _: 1.0), 0.5, sample(ts, 1)[0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("wrap", [lambda fn: fn, jax.jit], ids=["plain", "jit"])
+def test_tol_resolves_the_tangent_of_a_state_at_rest(wrap):
+    def end(a):
+        problem = with_force(lambda t, x, v, _: -1e4 * x, sbvp.Initial(jnp.array([a, 0.0])))
+        return sbvp.solve(problem, (0, 1), [0, 0], tol=1e-8).ys[-1, 0]
+
+    close(jax.grad(wrap(end))(0.0), np.cos(100), 1e-6)
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_failure_is_an_error_under_jit_too():
+    slope = jax.jit(jax.grad(lambda k: sbvp.solve(BRATU, sbvp.grid(0, 1, 64), [0, 0], k).ys[0, 1]))
+    assert slope(1.0) > 0
+    with pytest.raises(Exception, match="no solution"):
+        slope(5.0).block_until_ready()
+
+
+@pytest.mark.slow
+def test_a_linear_problem_has_a_second_derivative():
+    ends = sbvp.TwoPoint(lambda a, b, _: a + b)
+    problem = sbvp.Problem(lambda t, x, a: a * a * t - x, None, ends)
+    curvature = jax.hessian(lambda a: sbvp.solve(problem, sbvp.grid(0, 1, 100), 0.0, a).ys[0])
+    close(curvature(1.0), -2 / (1 + np.e), 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("steps", [100, 400])
+def test_a_root_that_reaches_its_bound_has_the_derivative_of_its_mean(steps):
+    paths = sample(sbvp.grid(0, 1, steps), 20_000)
+
+    def ends(start):
+        options = {"calculus": "ito", "bounds": (0, None)}
+        functions = (lambda t, x, _: 0.5 * (0.04 - x), lambda t, x, _: jnp.sqrt(x))
+        problem = sbvp.Problem(*functions, sbvp.Initial(start), **options)
+        return sbvp.solve_batch(problem, paths, 0.04).ys[:, -1]
+
+    slopes = jax.jvp(ends, (0.04,), (1.0,))[1]
+    assert_mean(slopes, np.exp(-0.5))
+    assert slopes.std() < 20
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_noisy", [False, True], ids=["calm", "noisy"])
+@pytest.mark.parametrize("kind", ["initial", "two points", "periodic", "integral", "unknown"])
+def test_random_gradients_are_those_of_differences(kind, is_noisy):
+    def drift(t, y, args):
+        p, q = args
+        forcing = p[4] * jnp.cos(2 * np.pi * t) + q
+        return jnp.array([y[1] - p[0] ** 2 * y[0], (1 + p[1] ** 2) * y[0] + y[0] ** 3 + forcing])
+
+    boundary = {
+        "initial": sbvp.Initial(lambda args: args[0][2:4] / 4),
+        "two points": sbvp.TwoPoint(lambda a, b, x: (a[0] - x[0][2], jnp.sinh(b[0]) - x[0][3])),
+        "periodic": sbvp.Periodic(),
+        "integral": sbvp.Integral(
+            lambda t, y, x: y[0], lambda mean, ys, x: (mean - x[0][2], ys[0, 1]), [0.5]
+        ),
+        "unknown": sbvp.TwoPoint(lambda a, b, x: (*(a - x[0][2:4] / 4), b[0])),
+    }[kind]
+    diffusion = (lambda t, y, x: x[0][5] * jnp.cos(y)[:, None] / 3) if is_noisy else None
+    problem = sbvp.Problem(drift, diffusion, boundary)
+    path = sample(sbvp.grid(0, 1, 64), 1)[0]
+    random = np.random.default_rng(0)
+    weights = random.normal(size=(65, 2))
+
+    def loss(p):
+        args = (p, sbvp.Unknown(0.0) if kind == "unknown" else 0.0)
+        return jnp.sum(weights * sbvp.solve(problem, path, [0, 0], args).ys)
+
+    for p, direction in random.uniform(-1, 1, (10, 2, 6)):
+        difference = (loss(p + 1e-5 * direction) - loss(p - 1e-5 * direction)) / 2e-5
+        close(jax.grad(loss)(p) @ direction, difference, 1e-5, 1e-5)

@@ -208,7 +208,8 @@ def _cuts(study: Study, grids: list[np.ndarray]) -> list[np.ndarray] | None:
         noises = study.posed(number, grid).model.layout.noise_dim
         calm = BrownianPath(grid, np.zeros((len(grid) - 1, noises)))
         args = typical_args(study.args[number], keep_unknowns=True)
-        solution = solve_given(study.problem, calm, study.guess_for(number), args, study.method)
+        method = study.method._replace(check=False)
+        solution = solve_given(study.problem, calm, study.guess_for(number), args, method)
         return grid[np.asarray(solution.nodes)]
 
     return [nodes(*pair) for pair in enumerate(grids)]

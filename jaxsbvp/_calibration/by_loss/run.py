@@ -19,6 +19,7 @@ from ..objective import LogPrior, capture_model
 from .simulated import SimulatedLoss
 
 _USUAL_STEPS = 20  # that L-BFGS takes
+_MOST_OFF = 0.25  # a share of the paths. Fewer may have a small range by chance.
 
 
 def simulated_loss(
@@ -59,5 +60,9 @@ def fit_loss(loss: SimulatedLoss, log_prior: LogPrior, key: PRNGKeyArray, option
         )
     fitted = coordinates.bounded(run.params)
     estimate = functools.partial(loss.uncertainty, fitted, key)
-    converged = run.converged and not loss.is_flat
-    return Fit(coordinates.whole(fitted), run.losses, run.failed, run.stopped, estimate, converged)
+    stopped = run.stopped
+    if stopped is None and loss.share_off_the_grid(fitted, key) > _MOST_OFF:
+        stopped = "The grid is too coarse for the fitted model, and biases it. Take more steps."
+        warn(stopped)
+    converged = run.converged and not loss.is_flat and stopped is None
+    return Fit(coordinates.whole(fitted), run.losses, run.failed, stopped, estimate, converged)

@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from ..._flatten.callbacks import explained
 from ..._jax.capture import Captured, capture, like, run
 from ..._jax.code import kernel, large_program
-from ..._model.results import SUCCESSFUL
+from ..._model.results import GRID_TOO_COARSE, SUCCESSFUL
 from ..._runtime.chunks import padded
 from ..._runtime.control import on_host, to_numpy
 from ..._runtime.devices import is_default, on_devices, replicate
@@ -39,6 +39,7 @@ from ..coordinates import Coordinates
 from ..objective import Evaluation
 from .losses import MomentLoss
 
+_MOST_ERROR = 0.04  # of a path's range. In a decay, that moves the fitted rate by a tenth.
 _WORTH_A_THREAD = 2**15  # numbers in the trajectories
 
 
@@ -98,8 +99,16 @@ class SimulatedLoss:
         gradient = jax.tree.map(lambda *x: sum(x), *to_numpy([direct, *parts]))
         return Evaluation(float(value), gradient, int(jnp.sum(flat.code != SUCCESSFUL)))
 
-    def _solve(self, params: PyTree, key: PRNGKeyArray, warm_start: bool) -> tuple[Paths, Flat]:
+    def share_off_the_grid(self, params: PyTree, key: PRNGKeyArray) -> float:
+        """Return the share of the paths whose error would bias a fit."""
+        _, flat = self._solve(params, key, False, _MOST_ERROR)
+        return float(np.mean(np.asarray(flat.code) == GRID_TOO_COARSE))
+
+    def _solve(
+        self, params: PyTree, key: PRNGKeyArray, warm_start: bool, most_error: float | None = None
+    ) -> tuple[Paths, Flat]:
         setup = run(self._set_up, params)
+        setup = setup if most_error is None else setup.held_to(most_error)
         draw = draw_paths if setup.is_long_run else _draw_soon
         paths = draw(setup, key, self._ts, np.arange(self.num_paths, dtype=np.uint32))
         if warm_start and self._warm is not None:
