@@ -7,6 +7,7 @@ steps of order 1: the exponential Euler method, or SK-ROCK. It checks nothing.
 
 import subprocess
 import sys
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ import timing
 from jax import lax
 
 import jaxsbvp as sbvp
+from jaxsbvp._large import products
 
 STEPS = 256
 TS = np.linspace(0, 1, STEPS + 1)
@@ -133,23 +135,14 @@ def periodic(d, name):
 
 
 def scaling():
-    from jaxsbvp._drivers.host import PythonDriver
 
     timing.table("states", "warm, s", "products with the Jacobian")
     for d in (1000, 10_000):
         ring = Ring(d)
         ((warm, _, _),) = timing.race({d: lambda ring=ring: ring.solve("Exponential")}, 2).values()
-        kernels = []
-        call = PythonDriver.call
-
-        def counted(driver, kernel, *args, kernels=kernels, call=call):
-            kernels.append(kernel.__name__)
-            return call(driver, kernel, *args)
-
-        PythonDriver.call = counted
-        ring.solve("Exponential")
-        PythonDriver.call = call
-        timing.row(f"{d:,}", f"{warm:.2f}", kernels.count("respond"))
+        with mock.patch.object(products, "respond", wraps=products.respond) as counted:
+            ring.solve("Exponential")
+        timing.row(f"{d:,}", f"{warm:.2f}", counted.call_count)
 
 
 def initial_values():

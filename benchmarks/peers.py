@@ -111,7 +111,7 @@ def plain_jax(workload, ts, chunk=None):
     return lambda dW, lam: folded(dW)
 
 
-def diffrax_optimistix(workload, ts):
+def diffrax_optimistix(workload, ts, chunk=None):
     """Diffrax's Heun on the given increments, in forward mode, under Optimistix's Newton."""
 
     def integrate(y, ts, dW, lam, save):
@@ -148,7 +148,7 @@ def diffrax_optimistix(workload, ts):
             throw=False,
         ).value
 
-    return _shooting(workload, ts, integrate, find_root)
+    return _shooting(workload, ts, integrate, find_root, chunk)
 
 
 # Collocation needs a continuous right-hand side, so these two solve for u = v - lam W.

@@ -1,5 +1,6 @@
 """Timing and printing, shared by the benchmarks."""
 
+import importlib.util
 import os
 import platform
 import resource
@@ -14,13 +15,17 @@ def pin(cores):
 
 
 def start(cores=1):
-    """Pin a CPU run, turn on float64, and say what is being measured on."""
+    """Turn on float64, and say what is being measured on. Only a run on a CPU is pinned."""
+    has_gpu = importlib.util.find_spec("jax_plugins") is not None
+    cores = None if has_gpu and os.environ.get("JAX_PLATFORMS") != "cpu" else cores
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     pin(cores)
     import jax
 
     jax.config.update("jax_enable_x64", True)
     device = jax.devices()[0].device_kind
-    print(f"JAX {jax.__version__}, Python {platform.python_version()}, {device}, {cores} core(s)")
+    versions = f"JAX {jax.__version__}, Python {platform.python_version()}"
+    print(f"{versions}, {device}, {cores or 'all'} core(s)")
 
 
 def seconds(call):

@@ -14,7 +14,6 @@ from ._ensemble.ensemble import Ensemble
 from ._ensemble.estimate import Estimate
 from ._ensemble.expectation import expectation
 from ._ensemble.simulate import simulate
-from ._error_estimate import error_estimate
 from ._inference.condition import condition
 from ._inference.log_likelihood import log_likelihood
 from ._inference.observations import Observations
@@ -38,7 +37,8 @@ from ._model.solution import Solution
 from ._moved import register_old_names as _register_old_names
 from ._rare.probability import probability
 from ._rare.result import Probability
-from ._runtime.warn import SolverWarning
+from ._refine.error_estimate import error_estimate
+from ._runtime.messages import SolverWarning
 from ._shooting.segmentation import (
     AbstractSegmentation,
     ExitProbability,

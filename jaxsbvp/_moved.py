@@ -24,6 +24,7 @@ _NEW_HOMES = {
     "_multilevel.estimate": "_ensemble.estimate",
     "_problem": "_model.problem",
     "_results": "_model.results",
+    "_runtime.warn": "_runtime.messages",
     "_solution": "_model.solution",
     "_steppers.implicit_midpoint": "_steppers.gauss",
 }

@@ -8,16 +8,16 @@ from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 from ._jax.settings import with_own_settings
 from ._model.args import Unknown, leaves_of
 from ._model.brownian import BrownianPath
-from ._model.problem import Problem
+from ._model.problem import Problem, as_one_path, as_path
 from ._model.solution import GuessLike, Solution, raise_failures
+from ._prepared.cycles import reconsidered
+from ._prepared.method import Method
+from ._prepared.prepared import solve_given
 from ._refine.entry import solve_to_tolerance
 from ._runtime.arrays import whole_number
 from ._runtime.devices import Devices, mesh_over, mesh_under, working_on
 from ._shooting.segmentation import AbstractSegmentation
 from ._shooting.tolerance import Newton
-from ._solving.cycles import reconsidered
-from ._solving.given import as_one_path, as_path, solve_given
-from ._solving.method import Method
 from ._steppers.base import AbstractStepper
 
 

@@ -19,7 +19,7 @@ from . import (
     solve,
     solve_batch,
 )
-from ._jax.types import EitherArray
+from ._jax.tracing import EitherArray
 
 __all__ = ["finite_difference", "haar_collocation", "simple_shooting"]
 

@@ -16,6 +16,7 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
     _FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
 os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # so that workers share a GPU
 gc.set_threshold(100_000)  # tracing makes so many objects that collecting them took a twentieth
 
 jax.config.update("jax_enable_x64", True)

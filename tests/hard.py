@@ -51,7 +51,7 @@ def leaving_out(place):
             rows[place : place + 1] = [] if place else [idle]
         return in_order(*rows)
 
-    return mock.patch("jaxsbvp._solving.method.strategies", order)
+    return mock.patch("jaxsbvp._prepared.method.strategies", order)
 
 
 def increments():

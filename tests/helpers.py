@@ -103,7 +103,9 @@ def compilations():
 
 
 def start_python(*arguments, cwd=None, **variables):
-    environment = {k: v for k, v in os.environ.items() if k != "XLA_FLAGS"} | variables
+    """Start a process on the CPU, whose devices a test can multiply."""
+    environment = {k: v for k, v in os.environ.items() if k != "XLA_FLAGS"}
+    environment |= {"JAX_PLATFORMS": "cpu"} | variables
     return subprocess.Popen(
         [sys.executable, *map(str, arguments)],
         cwd=cwd,

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .corrector import Corrector
-from .point import Metric, Point, States, on_grid_of
+from .point import Metric, Point, States, at_value, on_grid_of
 
 _MOST_MISS = 0.3  # of a solution from its prediction, against the chord
 _SMOOTH = 0.05  # the largest third difference across a crossing, against the spacing
@@ -32,9 +32,7 @@ class Arc:
         self._corrector = corrector
         self._metric = metric
         self._finer = max(b, a, key=lambda x: len(x.ts))
-        self._ends = [
-            x if x.grid is self._finer.grid else on_grid_of(self._finer, x) for x in (a, b)
-        ]
+        self._ends = [x if x is self._finer else on_grid_of(self._finer, x) for x in (a, b)]
         self._chord = self._ends[1].zs - self._ends[0].zs
         self._length = metric.norm(self._chord)
         self._across = metric.cut(self._finer.ts, self._chord, self._chord)
@@ -61,7 +59,7 @@ class Arc:
             return point.zs[0, parameter] - value
 
         try:
-            point = self._inner(self._root(excess, self._accuracy / 100))
+            point = self._directly(value) or self._inner(self._root(excess, self._accuracy / 100))
         except Lost:  # branches cross just there, so it is interpolated from both sides
             centre = self._lost
             gap = crossing_distance(self._chord.dtype) / self._length
@@ -71,6 +69,22 @@ class Arc:
         zs = np.array(point.flat.zs)
         zs[..., parameter] = value
         return point._replace(flat=point.flat._replace(zs=zs))
+
+    def _directly(self, value: float) -> Point | None:
+        """Solve with the parameter held, which takes one solve but may stray if a fold is near."""
+        parameter = self._metric.parameter
+        rise = self._chord[0, parameter]
+        slopes = [self._slope(x)[0, parameter] / rise for x in self._ends]
+        if not min(slopes) > 1 / 2:
+            return None
+        predicted = self._predicted((value - self._ends[0].zs[0, parameter]) / rise)
+        cut = at_value(self._finer.ts[0], predicted, parameter, value)
+        point = self._corrector.beside(self._finer, predicted, cut)
+        if point is None or self._metric.norm(point.zs - predicted) > _MOST_MISS * self._length:
+            return None
+        return point._replace(
+            tangent=np.sign(rise) * point.tangent, sign=np.sign(rise) * point.sign
+        )
 
     def crossing(self) -> Point:
         """Return the point at which the determinant vanishes.
@@ -140,7 +154,7 @@ class Arc:
     def _rate(self, point: Point) -> float:
         """Return the rate of change of the share, along the point's tangent."""
         n = np.searchsorted(point.ts, self._across.time)
-        normal = self._across.plane.normal
+        normal = self._across.normal
         return float(normal @ point.tangent[n] / (normal @ self._chord[n]))
 
     def _slope(self, point: Point) -> States:
@@ -151,8 +165,8 @@ class Arc:
         log = point.log_determinant - self._finer.log_determinant
         return point.sign * float(np.exp(np.clip(log, -300, 300)))
 
-    def _solve(self, share: float) -> Point:
-        """Solve at a share, from Hermite's cubic between the nearest known points."""
+    def _predicted(self, share: float) -> States:
+        """Return Hermite's cubic between the nearest known points."""
         shares = sorted(self._known)
         place = int(np.clip(np.searchsorted(shares, share), 1, len(shares) - 1))
         lower, upper = shares[place - 1 : place + 1]
@@ -162,8 +176,10 @@ class Arc:
         x = (share - lower) / width
         rise = b.zs - a.zs
         bend = (1 - x) * (width * self._slope(a) - rise) - x * (width * self._slope(b) - rise)
-        predicted = (a.zs + x * rise + x * (1 - x) * bend).astype(a.zs.dtype)
+        return (a.zs + x * rise + x * (1 - x) * bend).astype(a.zs.dtype)
 
+    def _solve(self, share: float) -> Point:
+        predicted = self._predicted(share)
         cut = self._metric.cut(self._finer.ts, self._chord, self._ends[0].zs + share * self._chord)
         point = self._corrector.beside(self._finer, predicted, cut)
         if point is None or self._metric.norm(point.zs - predicted) > _MOST_MISS * self._length:

@@ -5,8 +5,7 @@ from collections.abc import Callable
 
 from jaxtyping import PyTree
 
-from .._flatten.pose import require_problem
-from .._model.problem import AtFold, Problem
+from .._model.problem import AtFold, Problem, require_problem
 
 
 def at_fold(problem: Problem, parameter: Callable[[PyTree], object] | None = None) -> Problem:

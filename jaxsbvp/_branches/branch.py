@@ -10,8 +10,7 @@ from jaxtyping import ArrayLike
 from .._jax.settings import with_own_settings
 from .._model.args import Sweep
 from .._model.solution import Solution
-from .._runtime.progress import progress_bar
-from .._runtime.warn import warn
+from .._runtime.messages import progress_bar, warn
 from .arc import Arc, Lost
 from .corrector import Corrector
 from .point import Point

@@ -7,10 +7,10 @@ from jaxtyping import Array, Float
 
 from .._flatten.model import Model
 from .._jax.code import kernel
-from .._jax.types import EitherArray
+from .._jax.tracing import EitherArray
 from .._linear.scaling import ROUNDINGS, without_offset
-from .._refine.grid import on_times
-from .._solving.method import Setup
+from .._model.grid import on_times
+from .._prepared.prepared import Prepared
 from .point import States
 
 _SHARES = (np.arange(16) + 0.5) / 16  # of the interval, at which the rates are sampled
@@ -19,9 +19,9 @@ _SHARES = (np.arange(16) + 0.5) / 16  # of the interval, at which the rates are 
 class Comparison:
     """Tells solutions apart, each component by its own variation and its own rounding."""
 
-    def __init__(self, setup: Setup):
-        self._model = setup.model
-        ts = np.asarray(setup.system.ts)
+    def __init__(self, prepared: Prepared):
+        self._model = prepared.model
+        ts = np.asarray(prepared.system.ts)
         self._times = ts[0] + _SHARES.astype(ts.dtype) * (ts[-1] - ts[0])
         self._span = ts[-1] - ts[0]
 

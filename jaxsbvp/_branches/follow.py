@@ -9,15 +9,14 @@ from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 from .._jax.settings import with_own_settings
 from .._model.args import Sweep, Unknown, all_leaves
 from .._model.brownian import BrownianPath
-from .._model.problem import Problem
+from .._model.problem import Problem, as_one_path
 from .._model.results import INVALID_INPUT, explain, to_code
 from .._model.solution import GuessLike, Solution
-from .._refine.entry import Accuracy
+from .._prepared.method import Method
+from .._refine.family import Family
 from .._runtime.arrays import whole_number
 from .._shooting.segmentation import AbstractSegmentation
 from .._shooting.tolerance import Newton
-from .._solving.given import as_one_path
-from .._solving.method import Method
 from .._steppers.base import AbstractStepper
 from .branch import Branch, Course, collect
 from .corrector import Corrector
@@ -77,9 +76,8 @@ def follow(
 
     args = jax.tree.map(lambda x: Unknown(x.start) if is_sweep(x) else x, args, is_leaf=is_sweep)
     method = Method.of(stepper, segmentation, newton)
-    corrector = Corrector(
-        problem, path, guess, args, places[0], method, Accuracy(tol, key, max_points)
-    )
+    family = Family.of(problem, path, guess, args, method, (tol, key, max_points), places[0])
+    corrector = Corrector(family, places[0])
     course = Course(corrector, sweep, until, whole_number("max_steps", max_steps), progress)
 
     start = corrector.first(sweep.start)

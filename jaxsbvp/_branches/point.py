@@ -4,14 +4,17 @@ The swept parameter is one of the flat state's unknowns. Two points may lie on d
 are then compared at the times that they share, where neither has an error of interpolation.
 """
 
-from typing import NamedTuple
+import dataclasses
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from .._flatten.model import Plane
-from .._refine.grid import Grid, on_times
-from .._solving.paths import Flat
+from .._model.grid import on_times
+from .._prepared.solution import Flat
+from .._refine.grid import Grid
 
 States = Float[np.ndarray, "points d"]
 
@@ -37,28 +40,20 @@ class Point(NamedTuple):
         return np.asarray(self.flat.zs[0])
 
 
-class Cut(NamedTuple):
-    """A condition across the branch, on the state at one time."""
-
-    time: float
-    plane: Plane
-    # Sizes below which no digits are asked for. A branch may pass through zero, or turn there.
-    least: Float[np.ndarray, " d"]
-
-
-class Metric(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Metric:
     """The states together count as much as the parameter. Each has a unit of its own."""
 
     units: Float[np.ndarray, " d"]
     parameter: int  # its place in the flat state
 
-    @property
+    @functools.cached_property
     def weights(self) -> Float[np.ndarray, " d"]:
         shares = np.where(np.arange(len(self.units)) == self.parameter, 1, len(self.units) - 1)
         return 1 / (shares * self.units.astype(float) ** 2)
 
     def inner(self, a: States, b: States) -> float:
-        return float(np.mean(a * b, axis=0) @ self.weights)
+        return float(((a * b) @ self.weights).sum()) / len(a)
 
     def norm(self, a: States) -> float:
         return self.inner(a, a) ** 0.5
@@ -66,7 +61,7 @@ class Metric(NamedTuple):
     def cosine(self, a: States, b: States) -> float:
         return self.inner(a, b) / max(self.norm(a) * self.norm(b), np.finfo(float).tiny)
 
-    def cut(self, ts: np.ndarray, direction: States, through: States) -> Cut:
+    def cut(self, ts: np.ndarray, direction: States, through: States) -> Plane:
         """Return the cut across that direction, at the time where it is largest.
 
         The state at one time fixes the whole solution. So this serves as Keller's condition on the
@@ -76,13 +71,13 @@ class Metric(NamedTuple):
         n = squares.argmax()
         normal = (direction[n] * self.weights / squares[n] ** 0.5).astype(through.dtype)
         least = (np.finfo(through.dtype).eps ** 0.25 * self.units).astype(through.dtype)
-        return Cut(ts[n], Plane(normal, normal @ through[n]), least)  # pyright: ignore[reportArgumentType]
+        return Plane(ts[n], normal, normal @ through[n], least)
 
 
-def at_value(time: float, like: States, parameter: int, value: float) -> Cut:
+def at_value(time: Any, like: States, parameter: int, value: float) -> Plane:
     """Return the cut that fixes the parameter."""
     normal = (np.arange(like.shape[1]) == parameter).astype(like.dtype)
-    return Cut(time, Plane(normal, like.dtype.type(value)), 0 * normal)  # pyright: ignore
+    return Plane(like.dtype.type(time), normal, like.dtype.type(value), 0 * normal)
 
 
 def shared(a: Point, b: Point) -> tuple[np.ndarray, np.ndarray]:

@@ -8,34 +8,34 @@ when nothing new has been found for long.
 """
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any, cast
 
 import jax
 import jax.random as jr
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from .._flatten.pose import pose
 from .._jax.settings import with_own_settings
 from .._jax.tracing import is_staging, is_traced
 from .._model.boundary import Initial
 from .._model.brownian import BrownianPath, PathLike, as_key, grid_of
-from .._model.problem import Problem
+from .._model.grid import on_times
+from .._model.problem import Problem, as_one_path
 from .._model.results import SUCCESSFUL
 from .._model.solution import GuessLike, Solution
-from .._refine.entry import Accuracy, prepare
-from .._refine.grid import on_times
+from .._prepared.method import Method
+from .._prepared.prepared import Prepared
+from .._refine.family import Family
 from .._runtime.arrays import whole_number
 from .._runtime.chunks import most_lanes
 from .._runtime.control import to_numpy
-from .._runtime.progress import progress_bar
+from .._runtime.messages import progress_bar
 from .._shooting.segmentation import AbstractSegmentation
-from .._shooting.strategies import DENSE, Strategy, leap
+from .._shooting.strategies import DENSE, leap
 from .._shooting.system import Paths
 from .._shooting.tolerance import Newton
 from .._solve import solve
-from .._solving.given import as_one_path, given_paths
-from .._solving.method import Method, Setup, on_grid, set_up
-from .._solving.paths import solve_flat, to_solution
 from .._steppers.base import AbstractStepper
 from .._steppers.gauss import Gauss, HastyGauss
 from .comparison import Comparison
@@ -99,36 +99,34 @@ def solve_all(
         return [first] if first.success else []
 
     method = Method.of(**options)
-    setup, paths = _for_the_search(problem, path, guess, args, method, tol, first)
-    found = _Distinct(setup, tol)
+    prepared, paths = _for_the_search(problem, path, guess, args, method, tol, first)
+    found = _Distinct(prepared, tol)
     if first.success:
         found.add(first)
-    seen = Starts(setup, np.random.default_rng(np.asarray(jr.key_data(key)).ravel().tolist()))
+    seen = Starts(prepared, np.random.default_rng(np.asarray(jr.key_data(key)).ravel().tolist()))
     if first.success:  # which shows the sizes of the components, where the guess may not
         seen.remember(
-            on_times(np.asarray(setup.system.ts), np.asarray(first.ts), found.flat(first)), True
+            on_times(np.asarray(prepared.system.ts), np.asarray(first.ts), found.flat(first)), True
         )
     batch = jax.tree.map(lambda x: np.broadcast_to(x, (_BATCH, *x.shape[1:])), paths)
-    _, points, d = setup.guess.shape
-    lanes = min(_BATCH, most_lanes(points, d, setup.guess.dtype))  # so that none is idle
+    _, points, d = prepared.guess.shape
+    lanes = min(_BATCH, most_lanes(points, d, prepared.guess.dtype))  # so that none is idle
     # Long steps that need not be monotone roam further than careful ones, which stall.
     everywhere = leap(DENSE, 1 / 4, _NEWTON_STEPS, wary=tol is None)
     from_the_start = leap(1, 1.0, _NEWTON_STEPS, wary=tol is None)._replace(placed=False)
 
-    def has_news(strategy: Strategy, batches: int) -> bool:
+    def has_news(strategy: Any, batches: int) -> bool:
         """Solve so many batches, and return whether they added a solution."""
         before = len(found.solutions)
         each = [
-            dataclasses.replace(setup, guess=seen.draw(_BATCH), strategies=(strategy,))
+            dataclasses.replace(prepared, guess=seen.draw(_BATCH), strategies=(strategy,))
             for _ in range(batches)
         ]
-        flat = jax.tree.map(
-            lambda *x: np.concatenate(x), *(solve_flat(x, batch, lanes) for x in each)
-        )
+        flat = jax.tree.map(lambda *x: np.concatenate(x), *(x.solve(batch, lanes) for x in each))
         for k in seen.nearest_first(flat.zs, flat.code == SUCCESSFUL):
             if len(found.solutions) < most and seen.is_new(flat.zs[k]):
                 one = jax.tree.map(lambda x, k=k: x[k : k + 1], flat)
-                solution = to_solution(setup, [], one, True)
+                solution = prepared.solution([], one, True)
                 solution = solution if tol is None else finish(solution, solution.ts)
                 seen.remember(flat.zs[k], breed=bool(solution.success))
                 if solution.success:
@@ -149,8 +147,8 @@ def solve_all(
             bar.set_postfix(found=len(found.solutions), refresh=False)
             bar.update(_BATCH)
 
-    origin = to_numpy(setup.model.layout.unpack(np.asarray(setup.guess[0]))[0])
-    ts = np.asarray(setup.system.ts)
+    origin = to_numpy(prepared.model.layout.unpack(np.asarray(prepared.guess[0]))[0])
+    ts = np.asarray(prepared.system.ts)
 
     def distance(solution: Solution) -> float:
         return (
@@ -168,36 +166,23 @@ def _for_the_search(
     method: Method,
     tol: float | None,
     first: Solution,
-) -> tuple[Setup, Paths]:
+) -> tuple[Prepared, Paths]:
     ts = grid_of(path)
-    if tol is None:
-        setup = set_up(problem, ts, guess, args, method, path.dW.dtype)
-        paths = given_paths(setup, path)
-    else:
+    method = method.expecting(10_000)
+    if tol is not None:
         # An even grid, with what the first solution needed besides, such as a layer at an end.
         ends = np.asarray(ts)[[0, -1]]
         even = np.linspace(ends[0], ends[1], _SEARCH_STEPS + 1, dtype=ts.dtype)
         own = np.asarray(first.ts)[::4] if first.success else ends
         is_finer = np.append(np.diff(own) < np.ptp(ends) / _SEARCH_STEPS / 2, False)
-        path = as_one_path(
-            "solve_all",
-            problem,
-            np.unique([*even, *own[is_finer], *np.asarray(ts)]),
-            args,
-            tol,
-            None,
-        )
-        posed = pose(problem, guess, args, grid_of(path))
-        posed, method, _, job, grid = prepare(
-            posed, path, guess, method, False, Accuracy(tol, None, None)
-        )
-        if isinstance(method.stepper, Gauss):
-            method = method._replace(stepper=HastyGauss(method.stepper.stages))
-        grid = grid.unpadded()
-        ts = grid.ts
-        setup = on_grid(posed._replace(guess=job.guess(ts)), ts, grid.steps, method, False)
-        paths = Paths(grid.increments, [])
-    return dataclasses.replace(setup, is_long_run=True), to_numpy(paths)
+        times = np.unique([*even, *own[is_finer], *np.asarray(ts)])
+        path = as_one_path("solve_all", problem, times, args, tol, None)
+        if method.stepper is None or isinstance(method.stepper, Gauss):
+            method = method._replace(stepper=HastyGauss(getattr(method.stepper, "stages", 4)))
+    family = Family.of(problem, path, guess, args, method, (tol, None, None))
+    grid = family.first_grid.unpadded()
+    guessed = cast(Callable, family.job.guess)(grid.ts)
+    return family.prepared(grid, guessed), Paths(grid.increments, [])
 
 
 def _table(ys: PyTree) -> np.ndarray:
@@ -213,10 +198,10 @@ def _on(ts: np.ndarray, solution: Solution) -> np.ndarray:
 class _Distinct:
     """Finished solutions. They are compared at the times that they share, and by their unknowns."""
 
-    def __init__(self, setup: Setup, tol: float | None):
+    def __init__(self, prepared: Prepared, tol: float | None):
         self.solutions: list[Solution] = []
-        self._layout = setup.model.layout
-        self._comparison = Comparison(setup)
+        self._layout = prepared.model.layout
+        self._comparison = Comparison(prepared)
         self._tol = tol or 0.0
 
     def add(self, new: Solution) -> None:

@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._linear.scaling import OFFSET, ROUNDINGS
-from .._refine.grid import on_times
-from .._solving.method import Setup
+from .._model.grid import on_times
+from .._prepared.prepared import Prepared
 from .comparison import Comparison
 from .point import States
 
@@ -18,14 +18,14 @@ _DECADES = (-1.0, 1.5)  # of a random start's size, about that of the guess and 
 
 
 class Starts:
-    def __init__(self, setup: Setup, rng: np.random.Generator):
+    def __init__(self, prepared: Prepared, rng: np.random.Generator):
         self._rng = rng
-        self._comparison = Comparison(setup)
-        self._ts = np.asarray(setup.system.ts)
-        self._guess = np.asarray(setup.guess[0])
-        self._layout = setup.model.layout
-        self._bounds = setup.model.bounds
-        ts = np.asarray(setup.system.ts, float)
+        self._comparison = Comparison(prepared)
+        self._ts = np.asarray(prepared.system.ts)
+        self._guess = np.asarray(prepared.guess[0])
+        self._layout = prepared.model.layout
+        self._bounds = prepared.model.bounds
+        ts = np.asarray(prepared.system.ts, float)
         self._shares = (ts - ts[0]) / (ts[-1] - ts[0])
         self._seen: list[States] = []
         self._parents: list[States] = []

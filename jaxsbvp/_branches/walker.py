@@ -29,6 +29,8 @@ _LEFT_THE_START = 1.5  # steps away from it, after which a return closes the bra
 _MOST_DETOUR = 1.2  # through the start, against the step. An arc that turns so little has 1.01.
 _SHORTEST_WITH_TWO_FOLDS = 1e-3  # below which two folds in a step are taken for a cusp
 _DEPARTURES = (1, 0.1, 5, 0.01)  # the distances at which to look for the other branch, in turn
+_FAR_BOUND = 1e3  # times the starting value, beyond which `stop` is only a bound
+_MOST_GROWTH = 100.0  # of the parameter within its first unit
 _FEW_POINTS = 256  # of a grid, which are not worth clearing
 
 Kind = Literal["plain", "fold", "crossing", "range", "closed"]
@@ -49,13 +51,9 @@ class Walker:
         self._sweep = sweep
         self._parameter = corrector.parameter
         self._origin = origin
-        self._units = self._first_units(origin)
+        self.metric = Metric(self._first_units(origin), self._parameter)
         self._length = _FIRST_STEP
         self._points_when_cleared = len(origin.ts)
-
-    @property
-    def metric(self) -> Metric:
-        return Metric(self._units, self._parameter)
 
     def walk(self, start: Point) -> Iterator[Found]:
         """Yield the points after `start`, in order, until one that ends the branch."""
@@ -112,9 +110,7 @@ class Walker:
         eps = np.finfo(origin.zs.dtype).eps
         value = abs(origin.zs[0, self._parameter])
         span = abs(sweep.stop - sweep.start)
-        # A `stop` that is only a far bound says nothing of the scale.
-        unit = min(span, 100 * value if value else 100.0 if span > 1e3 else span)
-        unit = max(unit, 0.05 * span if span < 1e3 * max(value, 1) else 0)
+        unit = _unit_of_the_parameter(value, span)
         is_state = np.arange(origin.zs.shape[1]) != self._parameter
         peak = np.abs(origin.zs).max(0)
         # Each is held against its own guess and its own rounding, so that none hides another.
@@ -139,7 +135,8 @@ class Walker:
         return np.where(is_state, np.where(has_unit, units, borrowed), unit)
 
     def _grow_units(self, new: Point) -> None:
-        self._units = np.maximum(self._units, np.abs(chord(self._origin, new)).max(0))
+        reach = np.abs(chord(self._origin, new)).max(0)
+        self.metric = Metric(np.maximum(self.metric.units, reach), self._parameter)
 
     def _advance(self, last: Point) -> tuple[Point, list[Found]]:
         """Take one step, and find the folds and crossings within it."""
@@ -207,11 +204,13 @@ class Walker:
 
     def _size(self, point: Point) -> float:
         """Return the norm of a point, without its large offsets."""
-        return self.metric.norm(np.minimum(np.abs(point.zs).max(0), OFFSET * self._units)[None])
+        return self.metric.norm(
+            np.minimum(np.abs(point.zs).max(0), OFFSET * self.metric.units)[None]
+        )
 
     def _slope(self, point: Point) -> float:
         """Return the slope of the parameter along the branch."""
-        rate = point.tangent[0, self._parameter] / self._units[self._parameter]
+        rate = point.tangent[0, self._parameter] / self.metric.units[self._parameter]
         return float(rate / self.metric.norm(point.tangent))
 
     def _signs(self, *points: Point) -> list[float]:
@@ -297,6 +296,14 @@ class Walker:
                         f"No solution was found at {limit:g}, the end of the range."
                     ) from None
         return None
+
+
+def _unit_of_the_parameter(value: float, span: float) -> float:
+    """Return the span of the sweep, or less where `stop` lies far beyond the starting value."""
+    if span > _FAR_BOUND * max(value, 1):  # which says nothing of the scale
+        return _MOST_GROWTH * (value or 1)
+    least = span / 20  # so that the sweep takes no more than a few hundred steps
+    return float(np.clip(_MOST_GROWTH * value, least, span)) if value else span
 
 
 def _leading_sign(direction: States) -> float:

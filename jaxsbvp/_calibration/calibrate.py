@@ -9,20 +9,20 @@ import numpy as np
 import optax
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from .._flatten.pose import require_problem
 from .._inference.observations import Observations
 from .._inference.study import Grids, Study, as_records, is_an_interval
 from .._jax.settings import with_own_settings
 from .._model.brownian import as_key
 from .._model.field import with_steady_terms
 from .._model.grid import as_grid, require_on_grid
-from .._model.problem import Problem
+from .._model.problem import Problem, require_problem
 from .._model.solution import GuessLike, Solution
+from .._prepared.method import Method
+from .._prepared.prepared import Prepared
 from .._runtime.arrays import floats_to_arrays, whole_number
 from .._runtime.devices import Devices, mesh_over
 from .._shooting.segmentation import AbstractSegmentation
 from .._shooting.tolerance import Newton
-from .._solving.method import Method, Setup, set_up
 from .._steppers.base import AbstractStepper
 from .by_likelihood.likelihood import Task
 from .by_likelihood.run import fit_records
@@ -35,6 +35,7 @@ from .fit import Fit  # stored pickles look for it here
 from .loop import Options
 
 Records = Observations | list[Observations]
+_USUAL_STEPS = 20  # that L-BFGS takes
 _MOST_CURVED = 200  # parameters, past which L-BFGS climbs, since each Hessian is too dear
 
 
@@ -135,11 +136,12 @@ def calibrate(
     if isinstance(loss, DataLoss):
         loss.check_grid(grid)
 
-    def setup(params: PyTree) -> Setup:
-        return set_up(model(params), grid, guess, args, method)
+    def prepared(params: PyTree) -> Prepared:
+        long_run = method.expecting(num_paths * (steps or _USUAL_STEPS))
+        return Prepared.of(model(params), grid, guess, args, long_run)
 
     try:
-        simulated = simulated_loss(setup, loss, coordinates, grid, num_paths, steps, mesh)  # pyright: ignore
+        simulated = simulated_loss(prepared, loss, coordinates, grid, num_paths, mesh)  # pyright: ignore
     except Exception as second:
         if error is not None:
             second.add_note(f"If `loss` is meant to give the data: loss(params) raised {error!r}.")

@@ -1,12 +1,12 @@
 """Ways to take a step downhill: any Optax optimiser, or L-BFGS with a line search of our own."""
 
 import functools
-import itertools
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -14,7 +14,6 @@ import optax.contrib
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from .._jax.capture import like
 from .._jax.code import large_program
 from .._runtime.control import to_numpy
 from .objective import Evaluation
@@ -54,8 +53,9 @@ class OptaxDescent:
             self._params = optax.LookaheadParams.init_synced(params)
         self._state = firm(jax.tree.map(jnp.asarray, optimizer.init(self._params)))
         self.needs_fixed_loss = bool(_find(self._state, _LINE_SEARCHES))
+        self._searches = self._calls_the_loss(params)
         # Steps without progress that count as convergence. Some optimisers wait between moves.
-        self.patience = 2 if self._calls_the_loss(params) else 50
+        self.patience = 2 if self._searches else 50
 
     def restart(self) -> bool:
         """Leave the user's optimiser as it is."""
@@ -104,64 +104,40 @@ class OptaxDescent:
 
     def step(self, here: Evaluation, evaluate: Evaluate) -> None:
         dtype = ravel_pytree(self.point)[0].real.dtype
-        inputs = (
-            self._optimizer,
-            self._params,
-            self._state,
-            np.asarray(here.value, dtype),
-            here.gradient,
-        )
-        token = next(_tokens)
-        table = _Table()
-        _tables[token] = table
-        try:
-            while True:
-                moved = jax.block_until_ready(descend(*inputs, np.uint32(token)))
-                if table.wanted is None:
-                    break
-                table.fill(evaluate(ravel_pytree(self.point)[1](table.wanted)))
-        finally:
-            del _tables[token]
-        self._params, self._state = moved
+        value = np.asarray(here.value, dtype)
+        inputs = (self._optimizer, self._params, self._state, value, here.gradient)
+        if not self._searches:
+            self._params, self._state = descend(*inputs, None)
+            return
+        with jax.disable_jit():  # so that the line search is Python's, and can call the loss
+            self._params, self._state = _update(*inputs, _as_loss(evaluate, dtype))
 
 
-class _Table:
-    """The loss where a line search has asked for it.
+def _as_loss(evaluate: Evaluate, dtype: np.dtype) -> Callable[[PyTree], Array]:
+    """Return the loss as a function that JAX can differentiate at concrete points."""
 
-    The search is compiled, but the loss runs from Python, and must not start while compiled code
-    waits for it. So the step is run again for each point that it is found to need.
-    """
+    def there(params: PyTree) -> Evaluation:
+        with jax.disable_jit(False), jax.core.eval_context():
+            return evaluate(params)
 
-    def __init__(self) -> None:
-        self._known: dict[bytes, tuple[float, np.ndarray]] = {}
-        self.wanted: Any = None
+    loss = jax.custom_jvp(lambda params: jnp.asarray(there(params).value, dtype))
 
-    def look_up(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if point.tobytes() not in self._known and self.wanted is None:
-            self.wanted = point
-        value, gradient = self._known.get(point.tobytes(), (-np.inf, 0 * point))
-        return np.asarray(value, np.real(point).dtype), np.asarray(gradient, point.dtype)
+    @loss.defjvp
+    def _(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[Array, Array]:
+        found = there(*primals)
+        slope = jnp.sum(ravel_pytree(found.gradient)[0] * ravel_pytree(tangents)[0]).real
+        return jnp.asarray(found.value, dtype), slope.astype(dtype)
 
-    def fill(self, there: Evaluation) -> None:
-        assert self.wanted is not None
-        self._known[self.wanted.tobytes()] = (
-            there.value,
-            np.asarray(ravel_pytree(there.gradient)[0]),
-        )
-        self.wanted = None
-
-
-_tables: dict[int, _Table] = {}
-_tokens = itertools.count()
+    return loss
 
 
 def _update(
     optimizer: optax.GradientTransformation,
     params: PyTree,
     state: PyTree,
-    value: Array,
+    value: Any,
     gradient: PyTree,
-    value_fn: Callable[[PyTree], Array],
+    value_fn: Callable[[PyTree], Array] | None,
 ) -> tuple[PyTree, PyTree]:
     gradient = jax.tree.map(jnp.conj, gradient)  # JAX's convention is not the descent direction
     updates, new_state = optax.with_extra_args_support(optimizer).update(
@@ -172,32 +148,7 @@ def _update(
     return firm(optax.apply_updates(params, updates)), state
 
 
-@large_program
-def descend(
-    optimizer: optax.GradientTransformation,
-    params: PyTree,
-    state: PyTree,
-    value: Any,
-    gradient: PyTree,
-    token: Any,
-) -> tuple[PyTree, PyTree]:
-    shapes = like((value, ravel_pytree(gradient)[0]))
-
-    def look_up(token: Array, point: Array) -> tuple[np.ndarray, np.ndarray]:
-        return _tables[int(token)].look_up(np.array(point))
-
-    @jax.custom_jvp
-    def loss(point: Array, token: Array) -> Array:
-        return jax.pure_callback(look_up, shapes, token, point)[0]
-
-    @loss.defjvp
-    def _(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[Array, Array]:
-        there, slope = jax.pure_callback(look_up, shapes, *primals[::-1])
-        return there, jnp.sum(slope * tangents[0]).real
-
-    return _update(
-        optimizer, params, state, value, gradient, lambda p: loss(ravel_pytree(p)[0], token)
-    )
+descend = large_program(_update)
 
 
 class QuasiNewton:

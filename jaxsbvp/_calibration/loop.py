@@ -10,8 +10,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from .._runtime.progress import progress_bar
-from .._runtime.warn import warn
+from .._runtime.messages import progress_bar, warn
 from .coordinates import Coordinates
 from .descent import OptaxDescent, QuasiNewton, firm
 from .objective import Evaluation, LogPrior, Objective, constrained

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from .._flatten.callbacks import explained
-from .._jax.capture import Captured, capture, like
+from .._jax.callbacks import explained
+from .._jax.capture import Captured, capture
 from .._jax.code import kernel
+from .._jax.tracing import like
 from .coordinates import Coordinates
 
 LogPrior = Callable[[PyTree], ArrayLike] | None

@@ -13,7 +13,7 @@ from .sketch import Sketch
 from .tally import Moments, Tally
 
 FORMAT = "jaxsbvp-ensemble"
-VERSION = 3
+VERSION = 4
 
 _STEP = re.compile(r"""\[('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|[^\]]*)\]|\.(\w+)""")
 
@@ -21,7 +21,8 @@ _STEP = re.compile(r"""\[('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|[^\]]*)\]|\.(\w+)"
 class Stored(NamedTuple):
     tally: Tally
     leaves: list[str]  # the place and the shape of each leaf of the observable
-    prints: dict[str, np.ndarray]  # see `fingerprint`
+    key: np.ndarray
+    ts: np.ndarray
     signature: dict[str, np.ndarray]  # empty in version 1
     probabilities: np.ndarray | None
     version: int = VERSION
@@ -33,7 +34,7 @@ def to_arrays(stored: Stored) -> dict[str, object]:
     arrays: dict[str, object] = {"format": FORMAT, "version": VERSION, "leaves": stored.leaves}
     arrays |= {"done": tally.done, "count": tally.count, "failed": failed, "reasons": reasons}
     arrays |= {"nonfinite": tally.all_nonfinite()}
-    arrays |= {f"run_{name}": value for name, value in stored.prints.items()}
+    arrays |= {"run_key": stored.key, "run_ts": stored.ts}
     arrays |= {f"signature_{name}": value for name, value in stored.signature.items()}
     for i, (mean, squares) in enumerate(tally.moments):
         arrays |= {f"mean_{i}": mean, f"squares_{i}": squares}
@@ -89,11 +90,11 @@ def _from_arrays(data: dict[str, np.ndarray]) -> Stored:
         sketch,
         (int(data["witness"]), tuple(each("witness"))) if "witness" in data else None,
     )
-    prints = {"ts": data["run_ts"]} | group("run_")
     return Stored(
         tally,
         data["leaves"].tolist(),
-        prints,
+        data["run_key"],
+        data["run_ts"],
         group("signature_"),
         data.get("probabilities"),
         int(data["version"]),

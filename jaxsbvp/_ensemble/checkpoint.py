@@ -13,7 +13,6 @@ import numpy as np
 from .._jax.capture import Captured
 from . import store
 from .archive import VERSION, Stored, parse, to_arrays
-from .fingerprint import MEANINGS, fingerprint, same
 from .job import Job
 from .signature import own_digest, signature
 from .sketch import Sketch, as_rows
@@ -22,7 +21,7 @@ from .tally import Piece, Tally
 _REMEDY = "It was left untouched. Give another file name, or delete it to start again."
 _MOST_REPLAYED = 2**14  # paths, which take about a second to solve again
 
-Solver = Callable[[np.ndarray], Iterable[Piece]]
+Replay = Callable[[np.ndarray], Iterable[Piece]]
 
 
 class Checkpoint:
@@ -32,23 +31,24 @@ class Checkpoint:
         self._file = file
         self._job = job
         marks = signature(job, VERSION)
-        self._ours = Stored(Tally(), leaves, fingerprint(job), marks, probabilities)
+        key = np.asarray(jax.random.key_data(job.key))
+        self._ours = Stored(Tally(), leaves, key, np.asarray(job.ts), marks, probabilities)
         self._saved = (0, 0)
         self._due = 0.0
         self._earlier_method: np.ndarray | None = None
 
-    def resume(self, content: bytes, num_paths: int, keep: bool, solve: Solver) -> Tally:
+    def resume(self, content: bytes, num_paths: int, keep: bool, solve: Replay) -> Tally:
         """Return the paths done so far, if they are this run's. `solve` solves numbered paths."""
         stored = parse(content, f"The checkpoint {self._file}", _REMEDY)
         ours = self._ours
         tally = stored.tally
-        wrong = [
-            MEANINGS[n]
-            for n in MEANINGS
-            if not same(ours.prints[n], stored.prints.get(n, np.array(())))
-        ]
-        if wrong or stored.leaves != ours.leaves:
-            raise self._refusal(f"comes from a run with another {[*wrong, 'observable'][0]}")
+        alike = {
+            "key": np.array_equal(ours.key, stored.key),
+            "grid": ours.ts.dtype == stored.ts.dtype and _equal(ours.ts, stored.ts, self._job),
+            "observable": ours.leaves == stored.leaves,
+        }
+        for name in (name for name, is_alike in alike.items() if not is_alike):
+            raise self._refusal(f"comes from a run with another {name}")
         if keep != bool(tally.values):
             raise self._refusal(f"was written with keep={not keep}")
         if tally.done > num_paths:
@@ -57,8 +57,8 @@ class Checkpoint:
             )
         if not self._vouched_for(stored) and not _solves_alike(tally, solve, self._job):
             raise self._refusal(
-                "comes from a run with another problem, observable or tolerance: its first paths "
-                "give other values now"
+                "comes from a run with another problem, observable, stepper or tolerance: its "
+                "first paths give other values now"
             )
         self._saved = (tally.done, tally.count)
         if ours.probabilities is None:  # so that a sketch is never lost
@@ -93,15 +93,17 @@ class Checkpoint:
         names = ["own", "data", "thresholds"]
         # Version 2 saw only some entries of a table, and came from another way of tracing.
         comparable = stored.version >= 3 and ours["jax"] == theirs["jax"]
+        names += ["numbers"] * bool(comparable and len(ours["numbers"]) == len(theirs["numbers"]))
+        # Version 3 wrapped the functions in other operations.
+        comparable = comparable and stored.version >= 4
         # The trace of a user's stepper holds our own arithmetic too, which a release may change.
-        if comparable and isinstance(self._job.setup.system.advance, Captured):
+        if comparable and isinstance(self._job.prepared.system.advance, Captured):
             comparable = ours["code"] == theirs["code"]
-        if comparable:
-            names += ["code", "numbers"]
+        names += ["code", "numbers"] * bool(comparable)
         if stored.version >= 3:
             names += ["guess"]
             names += ["tables"] * np.array_equal(ours["table_sizes"], theirs["table_sizes"])
-        if not all(_equal(ours[name], theirs[name], self._job) for name in names):
+        if not all(_equal(ours[name], theirs[name], self._job, name == "guess") for name in names):
             raise self._refusal("comes from a run with another problem or another observable")
         return comparable and ours["method"] == theirs["method"]
 
@@ -124,14 +126,16 @@ class Checkpoint:
         return ValueError(f"The checkpoint {self._file} {reason}. {_REMEDY}")
 
 
-def _equal(ours: np.ndarray, stored: np.ndarray, job: Job) -> bool:
+def _equal(ours: np.ndarray, stored: np.ndarray, job: Job, is_computed: bool = False) -> bool:
     if ours.shape != stored.shape or ours.dtype.kind != "f":
         return np.array_equal(ours, stored)
-    rtol = 64 * np.finfo(job.setup.guess.dtype).eps
-    return bool(np.allclose(ours, stored, rtol=rtol, atol=0, equal_nan=True))
+    rtol = 64 * np.finfo(job.prepared.guess.dtype).eps
+    # A computed entry may be all rounding, which differs between machines.
+    atol = rtol * np.abs(ours).max(initial=0, where=np.isfinite(ours)) * is_computed
+    return bool(np.allclose(ours, stored, rtol=rtol, atol=atol, equal_nan=True))
 
 
-def _solves_alike(tally: Tally, solve: Solver, job: Job) -> bool:
+def _solves_alike(tally: Tally, solve: Replay, job: Job) -> bool:
     """Solve some stored paths again, and compare the means.
 
     They must agree closely if the file has the mean of just those paths. Otherwise, as for a long
@@ -153,7 +157,7 @@ def _solves_alike(tally: Tally, solve: Solver, job: Job) -> bool:
         means = tally.witness[1]
         exact = True
     exact = exact and again.count == len(numbers)
-    accuracy = 1e-7 if job.setup.guess.dtype == np.float64 else 2e-3
+    accuracy = 1e-7 if job.prepared.guess.dtype == np.float64 else 2e-3
     for stored, whole, new in zip(means, tally.moments, again.moments, strict=True):
         with np.errstate(invalid="ignore"):
             spread = np.sqrt(np.maximum(whole.squares / tally.count, new.squares / again.count))

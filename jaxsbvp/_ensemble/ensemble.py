@@ -52,8 +52,7 @@ class Ensemble:
         file = Path(file).expanduser()
         stored = parse(file.read_bytes(), f"The file {file}")
         structure = structure_of(stored.leaves)
-        ts = stored.prints["ts"]
-        return to_ensemble(stored.tally, structure, ts, stored.probabilities)
+        return to_ensemble(stored.tally, structure, stored.ts, stored.probabilities)
 
     @property
     def stderr(self) -> PyTree:

@@ -1,6 +1,5 @@
 """The entry point of a mean to a stated error: climb the ladder of levels until it is met."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -9,20 +8,18 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from .._flatten.layout import TIME
 from .._jax.settings import with_own_settings
 from .._model.brownian import as_key
 from .._model.grid import as_grid
 from .._model.problem import Problem
 from .._model.solution import GuessLike, Solution
+from .._prepared.method import Method
+from .._prepared.prepared import Prepared
 from .._runtime.arrays import as_array
 from .._runtime.devices import Devices, mesh_over
-from .._runtime.progress import progress_bar
-from .._runtime.warn import warn
+from .._runtime.messages import progress_bar, warn
 from .._shooting.segmentation import AbstractSegmentation
 from .._shooting.tolerance import Newton
-from .._solving.draw import require_enough
-from .._solving.method import Method, set_up
 from .._steppers.base import AbstractStepper
 from .estimate import Estimate, LevelSummary
 from .job import Job, capture_observable, require_concrete
@@ -80,11 +77,10 @@ def expectation(
     def job(halvings: int) -> Job:
         places = np.arange(((len(ts) - 1) << halvings) + 1) / 2**halvings
         grid = as_array(np.interp(places, np.arange(len(ts)), ts).astype(ts.dtype))
-        setup = set_up(problem, grid, guess, args, method)
-        setup = dataclasses.replace(setup, is_long_run=True)
-        require_enough(setup, 1)
-        require_concrete("expectation", setup)  # for what the callbacks close over
-        return Job(setup, key, grid, capture_observable(setup, observe))
+        prepared = Prepared.of(problem, grid, guess, args, method.expecting(10_000))
+        prepared.require_enough(1)
+        require_concrete("expectation", prepared)  # for what the callbacks close over
+        return Job(prepared, key, grid, capture_observable(prepared, observe))
 
     if (shapes := job(0).observe.shapes) != job(1).observe.shapes:
         raise ValueError(
@@ -100,7 +96,7 @@ def expectation(
             return level
 
         ladder = Ladder(new_level, budget)
-        timed = any(fn.reads(TIME) for fn in job(0).setup.model.callbacks.of_time)
+        timed = job(0).prepared.model.reads_time
 
         @functools.cache
         def witnessed(halvings: int) -> np.ndarray:

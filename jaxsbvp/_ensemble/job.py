@@ -10,26 +10,24 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._flatten.callbacks import explained
+from .._jax.callbacks import explained
 from .._jax.capture import Captured, capture
 from .._jax.code import large_program
 from .._jax.tracing import is_staging, is_traced
 from .._model.results import SUCCESSFUL
 from .._model.solution import Solution, map_paths
+from .._prepared.prepared import Prepared
+from .._prepared.solution import Flat
 from .._runtime.arrays import as_float, floats_to_arrays
 from .._runtime.control import is_concrete
-from .._runtime.devices import is_default, on_devices, replicate, working_on
-from .._runtime.threads import cores, in_threads
-from .._solving.draw import draw_paths
-from .._solving.method import Setup
-from .._solving.paths import Flat, like_solution, solve_flat, to_solution
+from .._runtime.devices import cores, in_threads, is_default, on_devices, replicate, working_on
 from .tally import Piece, Sums, moments_of
 
 
 class Job(NamedTuple):
     """All that decides what path k contributes."""
 
-    setup: Setup
+    prepared: Prepared
     key: PRNGKeyArray
     ts: Float[Array, " points"]
     observe: Captured
@@ -44,7 +42,9 @@ def require_concrete(caller: str, *inputs: PyTree) -> None:
         )
 
 
-def capture_observable(setup: Setup, observe: Callable[[Solution], PyTree] | None) -> Captured:
+def capture_observable(
+    prepared: Prepared, observe: Callable[[Solution], PyTree] | None
+) -> Captured:
     if not (observe is None or callable(observe)):
         raise TypeError("`observe` must be a function of one Solution, such as lambda s: s.ys[-1].")
     observe = floats_to_arrays(observe)
@@ -56,15 +56,15 @@ def capture_observable(setup: Setup, observe: Callable[[Solution], PyTree] | Non
         return jax.tree.map(as_float, values)
 
     with explained("`observe`", "observe(solution), for one path"):
-        return capture(values, like_solution(setup))
+        return capture(values, prepared.like_solution())
 
 
-def observed(setup: Setup, observe: Captured, own: list[Array], flat: Flat) -> PyTree:
-    return map_paths(observe, to_solution(setup, own, flat, False))
+def observed(prepared: Prepared, observe: Captured, own: list[Array], flat: Flat) -> PyTree:
+    return map_paths(observe, prepared.solution(own, flat, False))
 
 
 def _sum_up(job: Job, own: list[Array], flat: Flat, keep: bool) -> Sums:
-    leaves = jax.tree.leaves(observed(job.setup, job.observe, own, flat))
+    leaves = jax.tree.leaves(observed(job.prepared, job.observe, own, flat))
     solved = flat.code == SUCCESSFUL
     moments = [moments_of(x, solved) for x in leaves]
     finite = [jnp.isfinite(x).all(tuple(range(1, x.ndim))) for x in leaves]
@@ -76,8 +76,8 @@ _summed_up = large_program(_sum_up)
 
 
 def _run(keep: bool, job: Job, numbers: Array, wanted: Array) -> Sums:
-    paths = draw_paths(job.setup, job.key, job.ts, numbers)
-    flat = solve_flat(job.setup, paths, wanted=wanted, parallel=False)
+    paths = job.prepared.draw(job.key, job.ts, numbers)
+    flat = job.prepared.solve(paths, wanted=wanted, parallel=False)
     return _summed_up(job, paths.own, flat, keep)
 
 

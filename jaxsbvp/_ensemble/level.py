@@ -19,16 +19,17 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._jax.code import kernel
+from .._jax.settings import on_accelerator
 from .._model.args import Normal, PerPath
 from .._model.levy import Increment, join, wedge
 from .._model.results import SUCCESSFUL
-from .._runtime.threads import in_threads
+from .._prepared.solution import Flat
+from .._runtime.devices import in_threads
 from .._shooting.system import Paths
-from .._solving.draw import draw_paths, own_values
-from .._solving.paths import Flat, solve_flat
 from .job import Job, observed, spread, workers
 
 SCRAMBLINGS = 16  # which give a standard error to within a fifth
+_CHUNKS_ON_A_GPU = 64
 _KNOTS = 32  # beyond which a bridge has under 1% of the variance of a smooth observable
 _MOST_DIMENSIONS = 256  # beyond which Sobol's points do no better than random ones
 # Exaggerating the paths multiplies the range of a polynomial of degree 6 by less than this. A
@@ -36,7 +37,7 @@ _MOST_DIMENSIONS = 256  # beyond which Sobol's points do no better than random o
 _SURPRISE = 100
 
 
-class Pair(NamedTuple):
+class GridPair(NamedTuple):
     fine: Job
     coarse: Job | None
     bridge: Float[Array, "knots knots"]  # from normals to the increments between the knots
@@ -66,20 +67,22 @@ class Level:
 
         self.steps = len(fine.ts) - 1
         self._mesh = mesh
-        setup = fine.setup
-        self._parameters = sum(math.prod(x.shape) for x in setup.sources if isinstance(x, Normal))
-        self._rows = {len(x.values) for x in setup.sources if isinstance(x, PerPath)}
+        prepared = fine.prepared
+        self._parameters = sum(
+            math.prod(x.shape) for x in prepared.sources if isinstance(x, Normal)
+        )
+        self._rows = {len(x.values) for x in prepared.sources if isinstance(x, PerPath)}
         if len(self._rows) > 1:
             raise ValueError(f"The PerPath leaves must be equally long, not {sorted(self._rows)}.")
-        noises = setup.model.layout.noise_dim
+        noises = prepared.model.layout.noise_dim
         bridge, stretch = _bridge(np.asarray(fine.ts), max(1, min(_KNOTS, 128 // max(noises, 1))))
-        self._pair = Pair(fine, coarse, bridge, stretch)  # pyright: ignore[reportArgumentType]
+        self._pair = GridPair(fine, coarse, bridge, stretch)  # pyright: ignore[reportArgumentType]
         self._dimensions = 1 + self._parameters + len(bridge) * noises
         seed = np.asarray(jr.key_data(fine.key)).ravel().tolist()
         self._generators = [np.random.default_rng([*seed, i]) for i in range(SCRAMBLINGS)]
         sobol = min(self._dimensions, _MOST_DIMENSIONS)
         self._engines = [qmc.Sobol(sobol, rng=rng) for rng in self._generators]
-        numbers = (self.steps + 1) * setup.guess.shape[2]
+        numbers = (self.steps + 1) * prepared.guess.shape[2]
         self.chunk = max(SCRAMBLINGS, min(2048, 1 << (2**18 // numbers).bit_length()))
         self.chunk *= 1 << (mesh.size - 1).bit_length()
         self.paths = 0
@@ -136,11 +139,17 @@ class Level:
 
     def double(self, on_chunk: Callable[[int], object]) -> None:
         """Sobol points are balanced only in powers of two."""
-        starts = range(self.paths, max(2 * self.paths, self.chunk), self.chunk)
-        inputs = ((start, self._points()) for start in starts)
+        new = max(self.paths, self.chunk)
+        # A GPU takes many chunks in a call, once there are so many.
+        chunks = (
+            _CHUNKS_ON_A_GPU if on_accelerator() and new >= _CHUNKS_ON_A_GPU * self.chunk else 1
+        )
+        starts = range(self.paths, self.paths + new, chunks * self.chunk)
+        inputs = ((x, np.concatenate([self._points() for _ in range(chunks)])) for x in starts)
         for result in in_threads(self._run, inputs, min(len(starts), workers(self._mesh))):
-            self._add(result)
-            on_chunk(self.chunk)
+            for parts in zip(*(np.split(x, chunks) for x in result), strict=True):
+                self._add(_Compared(*parts))
+                on_chunk(self.chunk)
 
     def _points(self) -> np.ndarray:
         each = self.chunk // SCRAMBLINGS
@@ -153,13 +162,13 @@ class Level:
 
     def _run(self, inputs: tuple[int, np.ndarray]) -> _Compared:
         start, points = inputs
-        dtype = self._pair.fine.setup.guess.dtype
+        dtype = self._pair.fine.prepared.guess.dtype
         points = np.roll(points, 0 if self._rows else 1, axis=1)  # the best go to what is used
         rows = (points[:, 0] * max(self._rows, default=1)).astype(np.int32)
-        numbers = np.arange(start, start + self.chunk).astype(np.uint32)
+        numbers = np.arange(start, start + len(points)).astype(np.uint32)
         normals = scipy.special.ndtri(points[:, 1:]).astype(dtype)
         shares = spread(_sample, self._mesh, self._pair, numbers, rows, normals)
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[: self.chunk], *shares)
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(points)], *shares)
 
     def _add(self, chunk: _Compared) -> None:
         ok = np.asarray(chunk.ok)
@@ -206,18 +215,18 @@ def _bridge(ts: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     return np.diff(factor, axis=0, prepend=0).astype(ts.dtype), stretch
 
 
-def _sample(pair: Pair, numbers: Array, rows: Array, normals: Array) -> _Compared:
+def _sample(pair: GridPair, numbers: Array, rows: Array, normals: Array) -> _Compared:
     fine, coarse = _draw(pair, numbers, rows, normals)
-    solved = solve_flat(pair.fine.setup, fine, parallel=False)
-    other = None if pair.coarse is None else solve_flat(pair.coarse.setup, coarse, parallel=False)
+    solved = pair.fine.prepared.solve(fine, parallel=False)
+    other = None if pair.coarse is None else pair.coarse.prepared.solve(coarse, parallel=False)
     return _compare(pair, fine.own, solved, other)
 
 
 @kernel
-def _draw(pair: Pair, numbers: Array, rows: Array, normals: Array) -> tuple[Paths, Paths]:
-    setup, key, ts, _ = pair.fine
+def _draw(pair: GridPair, numbers: Array, rows: Array, normals: Array) -> tuple[Paths, Paths]:
+    prepared, key, ts, _ = pair.fine
     parameters = []
-    for source in setup.sources:
+    for source in prepared.sources:
         size = math.prod(source.shape) if isinstance(source, Normal) else 0
         own = normals[:, :size]
         normals = normals[:, size:]
@@ -242,15 +251,15 @@ def _draw(pair: Pair, numbers: Array, rows: Array, normals: Array) -> tuple[Path
             fine, ts.astype(shift.dtype), pair.factor
         )
 
-    fine, coarse = jax.vmap(pinned)(draw_paths(setup, key, ts, numbers).increments, normals)
-    own = own_values(setup, rows, parameters)
+    fine, coarse = jax.vmap(pinned)(prepared.draw(key, ts, numbers).increments, normals)
+    own = prepared.own_values(rows, parameters)
     return Paths(fine, own), Paths(coarse, own)  # pyright: ignore[reportArgumentType]
 
 
 @kernel
-def _compare(pair: Pair, own: list[Array], fine: Flat, coarse: Flat | None) -> _Compared:
+def _compare(pair: GridPair, own: list[Array], fine: Flat, coarse: Flat | None) -> _Compared:
     def numbers(job: Job, flat: Flat) -> tuple[Array, Array]:
-        leaves = jax.tree.leaves(observed(job.setup, job.observe, own, flat))
+        leaves = jax.tree.leaves(observed(job.prepared, job.observe, own, flat))
         values = jnp.concatenate([x.reshape(len(x), -1) for x in leaves], axis=1)
         return values, (flat.code == SUCCESSFUL) & jnp.isfinite(values).all(1)
 

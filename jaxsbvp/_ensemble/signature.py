@@ -5,6 +5,7 @@ Under another, only its tables, and the thresholds that it compares with, can be
 """
 
 import hashlib
+import re
 from collections.abc import Callable, Sequence
 
 import jax
@@ -13,9 +14,8 @@ from jax.extend.core import Primitive
 from jaxtyping import Array, ArrayLike
 
 from .._jax.capture import Captured
-from .._jax.types import EitherArray
+from .._jax.tracing import EitherArray
 from .._model.args import PerPath
-from .._shooting.system import Solver
 from .job import Job
 
 _MOST_STORED = 2**16  # entries of an array, or half a megabyte. A larger one is hashed.
@@ -26,21 +26,35 @@ Signature = dict[str, np.ndarray]
 
 def signature(job: Job, version: int) -> Signature:
     """Return the signature of a run, as that version of the format has it."""
-    setup = job.setup
-    model = setup.model
+    prepared = job.prepared
+    model = prepared.model
     describe = _describer(version)
-    parts = (*model.callbacks, job.observe, setup.system.advance)
+    parts = (*model.callbacks, job.observe, prepared.system.advance)
     functions = [fn for fn in parts if isinstance(fn, Captured)]
-    normals = [x for x in setup.sources if hasattr(x, "std")]
+    normals = [x for x in prepared.sources if hasattr(x, "std")]
     closed_over = jax.tree.leaves([(fn.constants, fn.numbers) for fn in functions])
     data = jax.tree.leaves((model.args, model.bounds, normals, model.box))
-    rule = setup.rule.code.program.key if isinstance(setup.rule, Captured) else ()
+    rule = prepared.rule.code.program.key if isinstance(prepared.rule, Captured) else ()
+    system = prepared.system
     options = jax.tree.leaves(
-        (setup.rule, setup.tolerance.rtol, setup.tolerance.atol, setup.max_steps)
+        (
+            prepared.rule,
+            prepared.tolerance[:2],
+            prepared.max_steps,
+            system.advance,
+            system.condition_points,
+        )
     )
-    # Paths that failed without retries, or by the check of the grid, may not with other options.
-    rule += ("alone",) * (len(setup.strategies) == 1 and setup.system.solver is not Solver.MARCH)
-    rule += ("unchecked",) * (setup.check is None)
+    rule += (
+        prepared.stepper_name,
+        re.sub("0x[0-9a-f]+", "", str(jax.tree.structure(system.advance))),
+        model.calculus,
+        model.diagonal,
+        len(prepared.strategies),
+        prepared.check is None,
+        str(jax.random.key_impl(job.key)),
+        jax.config.values.get("jax_threefry_partitionable"),
+    )
     # By size, since another JAX may meet them in another order.
     tables = sorted((x.size, describe([x]).tolist()) for x in _tables(functions))
     return {
@@ -48,7 +62,7 @@ def signature(job: Job, version: int) -> Signature:
         "code": _digest([fn.code.program.key for fn in functions]),
         "numbers": describe(closed_over + data),
         "data": describe(data),
-        "guess": describe([setup.guess]),
+        "guess": describe([prepared.guess]),
         "thresholds": np.unique([x for fn in functions[:5] for x in _thresholds(fn)]),
         "method": _digest((rule, describe(options).tobytes())),
         "table_sizes": np.array([size for size, _ in tables], int),
@@ -58,7 +72,7 @@ def signature(job: Job, version: int) -> Signature:
 
 def own_digest(job: Job, paths: int, version: int) -> np.ndarray:
     """Return a digest of the first paths' `PerPath` data. A longer run may bring more."""
-    values = [np.asarray(x.values[:paths]) for x in job.setup.sources if isinstance(x, PerPath)]
+    values = [np.asarray(x.values[:paths]) for x in job.prepared.sources if isinstance(x, PerPath)]
     return _describer(version)(values)
 
 

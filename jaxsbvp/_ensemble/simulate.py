@@ -1,7 +1,6 @@
 """Stream chunks of paths through the devices into running statistics."""
 
 import contextlib
-import dataclasses
 import os
 from collections.abc import Callable, Generator, Sequence
 from pathlib import Path
@@ -11,25 +10,20 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from .._drivers.stages import MUCH_USED
 from .._jax.settings import with_own_settings
 from .._model.brownian import as_key
 from .._model.grid import as_grid
 from .._model.problem import Problem
 from .._model.results import count_failures, message
 from .._model.solution import GuessLike, Solution
+from .._prepared.method import Method
+from .._prepared.prepared import Prepared
 from .._runtime.arrays import standard_size, whole_number
-from .._runtime.chunks import most_lanes
 from .._runtime.devices import Devices, mesh_over
 from .._runtime.memory import require_memory
-from .._runtime.progress import progress_bar
-from .._runtime.warn import warn
+from .._runtime.messages import progress_bar, warn
 from .._shooting.segmentation import AbstractSegmentation
-from .._shooting.system import Solver
 from .._shooting.tolerance import Newton
-from .._solving.draw import require_enough
-from .._solving.method import Method, Setup, set_up
-from .._solving.paths import require_room
 from .._steppers.base import AbstractStepper
 from . import store
 from .checkpoint import Checkpoint
@@ -94,18 +88,18 @@ def simulate(
     key = as_key(key, single=True)
     if num_paths >= 2**32:
         raise ValueError("One key has fewer than 2**32 paths. Use several keys.")
-    setup = set_up(problem, ts, guess, args, Method.of(stepper, segmentation, newton, check))
-    require_enough(setup, num_paths)
-    setup = dataclasses.replace(setup, is_long_run=num_paths > 2 * MUCH_USED)
-    job = Job(setup, key, ts, capture_observable(setup, observe))
+    method = Method.of(stepper, segmentation, newton, check).expecting(num_paths)
+    prepared = Prepared.of(problem, ts, guess, args, method)
+    prepared.require_enough(num_paths)
+    job = Job(prepared, key, ts, capture_observable(prepared, observe))
     require_concrete("simulate", job)
     mesh = mesh_over(devices)
-    size = paths_per_call(setup, chunk_size, num_paths, mesh)
-    require_room(setup, size, "Lower `chunk_size`, or leave it out: the paths are streamed.")
+    size = paths_per_call(prepared, chunk_size, num_paths, mesh)
+    prepared.require_room(size, "Lower `chunk_size`, or leave it out: the paths are streamed.")
     if keep:
         each = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(job.observe.shapes))
         remedy = "Leave out `keep`, ask for `quantiles`, or keep a smaller observable."
-        require_memory(2 * num_paths * each, f"Keeping {num_paths:,} paths", remedy)
+        require_memory(2 * num_paths * each, f"Keeping {num_paths:,} paths", remedy, on_host=True)
     named, structure = jax.tree.flatten_with_path(job.observe.shapes)
     probabilities = _probabilities(quantiles, [x for _, x in named])
     keep = bool(keep)
@@ -179,15 +173,11 @@ def _probabilities(
     return probabilities
 
 
-def paths_per_call(setup: Setup, asked: int | None, num_paths: int, mesh: Mesh) -> int:
+def paths_per_call(prepared: Prepared, asked: int | None, num_paths: int, mesh: Mesh) -> int:
     share = -(-num_paths // mesh.size)
     if asked is not None:
         return min(whole_number("chunk_size", asked), share)
-    _, points, d = setup.guess.shape
-    dtype = setup.guess.dtype
-    lanes = most_lanes(
-        points, d, dtype, mesh.local_devices[0], mesh.size > 1, setup.system.solver is Solver.DENSE
-    )
+    lanes = prepared.chunk_size(mesh)
     # On a CPU, several of the solver's own chunks share a call's set-up and its retries. Small
     # runs round up to a power of two, so that most changes of `num_paths` compile nothing.
     chunks = 4 if mesh.devices.flat[0].platform == "cpu" and lanes > 1 else 1

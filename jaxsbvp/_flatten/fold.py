@@ -18,9 +18,7 @@ from jaxtyping import Array, Float, Int
 from .._jax.code import kernel
 from .._jax.fusion import fused
 from .._linear import blocks
-from .._linear.mesh import Strips, make_mesh, make_slots
-from .._linear.staircase import Staircase
-from .._linear.system import LinearSystem
+from .._linear.staircase import solve_shooting
 from .._runtime.arrays import standard_size
 from .._runtime.chunks import padded
 from .._runtime.control import to_numpy
@@ -142,13 +140,6 @@ def _response(
     constant = -eye[:, d - len(model.held), None]  # the first of those is 1, and the others 0
     B = jnp.concatenate([B, pins], axis=1)
 
-    points = len(ts)
-    slots = make_slots(
-        jnp.int32(points - 1), condition_points, 1, points, False, Strips(masked=True)
-    )
-    mesh = make_mesh(slots, jnp.ones((points, 1), bool), jnp.ones(1, bool))
-    halves = jnp.pad(halves, ((1, 0), (0, 0), (0, 0)))[..., None]  # a step's row is at its end
-    one = eye[None, ..., None]
-    solver = Staircase(LinearSystem(G=halves + one, B=B[..., None], C=halves - one))
-    no_forcing = jnp.zeros((points, d, 1), zs.dtype)
-    return fused(Staircase.solve)(solver, mesh, no_forcing, jnp.asarray(constant))[..., 0]
+    by_point = jnp.zeros((len(ts), d, d), zs.dtype).at[condition_points].add(B)
+    G, C = ((halves + sign * eye[None])[..., None] for sign in (1, -1))
+    return fused(solve_shooting)(G, by_point[..., None], C, None, jnp.asarray(constant))[0][..., 0]

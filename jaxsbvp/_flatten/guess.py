@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._jax.capture import Captured, capture, like
+from .._jax.callbacks import explained, require_arguments
+from .._jax.capture import Captured, capture
 from .._jax.code import kernel
-from .._jax.tracing import is_staging, is_traced
+from .._jax.tracing import is_staging, is_traced, like
 from .._model.args import Args
 from .._model.problem import Guess, Problem
 from .._model.solution import GuessLike, Solution
 from .._runtime.arrays import arrays_from_lists, floats_to_arrays, standard_size
 from .._runtime.chunks import padded
 from .._runtime.control import namespace, to_numpy
-from .._runtime.warn import warn
-from .callbacks import explained, require_arguments
+from .._runtime.messages import warn
 
 TABLE_HINT = (
     "The guess has an axis as long as the grid, but an array is read as one state. For values on "

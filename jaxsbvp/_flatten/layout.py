@@ -1,6 +1,7 @@
 """Trace the callbacks, and from them find out and check the shapes of a problem."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,11 +11,13 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
-from .._jax.capture import Captured, capture, like
+from .._jax.callbacks import capture_repeatable, explained, require_arguments
+from .._jax.capture import Captured, capture
+from .._jax.tracing import like
 from .._model.args import Args
+from .._model.boundary import AbstractBoundary
 from .._model.problem import AtFold, Problem
 from .._runtime.arrays import arrays_from_lists
-from .callbacks import capture_repeatable, explained, require_arguments
 from .packing import Packing
 
 TIME, STATE = 0, 1  # places among the arguments of a captured drift or diffusion
@@ -103,7 +106,9 @@ def find_layout(
         diffusion = trace("`diffusion`", "fn(t, y, args)", problem.diffusion, t, y, field=True)
         noise_dim = _noise_dim(problem, state, [g.shape for g in diffusion.shapes])
         fields.append(diffusion.shapes)
-    density = trace("the integrand", "fn(t, y, args)", boundary.density, t, y, field=False)
+    density = _nothing()
+    if type(boundary).density is not AbstractBoundary.density:
+        density = trace("the integrand", "fn(t, y, args)", boundary.density, t, y, field=False)
     integrals = Packing.of(density.shapes, state.dtype)
     times = boundary.points()
     ys = state.like(2 if times is None else len(times))
@@ -131,6 +136,11 @@ def find_layout(
     _check_count(residuals, state, unknowns, added, isinstance(problem, AtFold))
     layout = Layout(state, unknowns, integrals, noise_dim)
     return layout, Callbacks(drift, diffusion, density, residual)
+
+
+@functools.cache
+def _nothing() -> Captured:
+    return capture(lambda: None)
 
 
 def _require_forward_mode(callbacks: Callbacks) -> None:

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._jax.capture import filled
+from .._jax.tracing import EitherArray
 from .._model.args import Args
 from .._model.levy import Increment
 from .._shooting.system import FieldLabels, Own, State
@@ -24,10 +26,12 @@ _FEW_NOISES = 32  # that are differentiated at once. All at once would make a ma
 
 
 class Plane(NamedTuple):
-    """One more condition, `normal @ z = offset`, on the state at one more condition point."""
+    """One more condition, `normal @ z = offset`, on the state at a time. It cuts a branch."""
 
-    normal: State
-    offset: Float[Array, ""]
+    time: EitherArray
+    normal: EitherArray
+    offset: EitherArray
+    least: EitherArray  # sizes below which no digits are asked for, as where a branch passes zero
 
 
 class Delays(NamedTuple):
@@ -87,6 +91,15 @@ class Model:
         """Where the unknowns lie in the flat state."""
         return self.layout.state.size + np.arange(self.layout.unknowns.size)
 
+    def flat_place(self, leaf: int) -> int:
+        """Return where the `Unknown` that is that leaf of `args` lies in the flat state."""
+        unknowns = self.layout.unknowns
+        number = self.args.unknown_places.index(leaf)
+        if unknowns.shapes[number] != () or unknowns.complex[number]:
+            raise ValueError("The parameter of a fold must be a real scalar, such as Unknown(1.0).")
+        earlier = zip(unknowns.shapes[:number], unknowns.complex, strict=False)
+        return self.layout.state.size + sum(math.prod(shape) * (1 + c) for shape, c in earlier)
+
     def fields(self) -> FieldLabels:
         """Return how the flat state divides into fields."""
         state = self.layout.state
@@ -115,7 +128,9 @@ class Model:
     def inputs(self, z: State, own: Own) -> tuple[PyTree, PyTree]:
         """Return the last two arguments of the callbacks."""
         y, unknowns, _ = self.layout.unpack(z)
-        return y, (self.args.arrays, self.args.interleave(unknowns, own))
+        count = len(self.args.own)  # any further ones come from a `vmap`
+        blanks = self.args.interleave(unknowns, own[:count])
+        return y, (filled(self.args.arrays, own[count:]), blanks, own[count:])
 
     def drift(self, t: Array, z: State, own: Own, calculus: str = "stratonovich") -> State:
         layout = self.layout
@@ -187,6 +202,10 @@ class Model:
     @property
     def multiplicative(self) -> bool:
         return self.callbacks.diffusion is not None and self.callbacks.diffusion.reads(STATE)
+
+    @property
+    def reads_time(self) -> bool:
+        return any(fn.reads(TIME) for fn in self.callbacks.of_time)
 
     @property
     def has_switch(self) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
-from .._jax.types import Structure
+from .._jax.tracing import Structure
 from .._model.stored import unpickled
 from .._runtime.control import namespace
 

@@ -1,8 +1,7 @@
 """Check a problem with its guess and `args`, and flatten them."""
 
 import dataclasses
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +10,9 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._model.args import Args, MarkedArgs, Normal, PerPath, Sweep, Unknown, all_leaves, leaves_of
+from .._model.boundary import Initial
 from .._model.grid import increases, locate
-from .._model.problem import AtFold, Problem
+from .._model.problem import AtFold, Problem, require_problem
 from .._model.solution import GuessLike, Solution
 from .._runtime.arrays import concrete, floats_to_arrays
 from .._runtime.chunks import matrix_free_bytes
@@ -34,17 +34,19 @@ from .packing import Packing
 
 
 class Posed(NamedTuple):
+    """A flat problem, which is not yet tied to a grid or a method."""
+
     model: Model
     times: Float[Array, " times"] | None  # of the conditions
     sources: list[PerPath | Normal]  # of each path's own parameters
     unknown_guesses: list[Array]
     guess: Float[Array, "#paths points d"]
     constant_guess: bool
+    is_initial: bool  # whether its boundary is an `Initial`
 
-
-def require_problem(problem: object) -> None:
-    if not isinstance(problem, Problem):
-        raise TypeError(f"Expected a Problem(drift, diffusion, boundary), but got {problem!r}.")
+    def with_model(self, **changes: Any) -> "Posed":
+        """Return the problem with those fields of its model replaced."""
+        return self._replace(model=dataclasses.replace(self.model, **changes))
 
 
 def pose(
@@ -101,11 +103,13 @@ def pose(
         callbacks, known, bounds, span, layout, problem.calculus, problem.noise == "diagonal"
     )
     if isinstance(problem, AtFold):
-        model = Folded.of(model, tuple(flat_place(model, leaf) for leaf in freed))
+        model = Folded.of(model, tuple(model.flat_place(leaf) for leaf in freed))
     model = dataclasses.replace(model, box=_box(leaves_of(args, Unknown), model.layout))
     times = problem.boundary.points()
     flat = _whole_guess(start, model, times, sources, ts)
-    return Posed(model, times, sources, guesses, flat, start.constant)
+    return Posed(
+        model, times, sources, guesses, flat, start.constant, isinstance(problem.boundary, Initial)
+    )
 
 
 def guess_on(posed: Posed, guess: GuessLike, ts: Array) -> Float[Array, "#paths points d"]:
@@ -114,16 +118,6 @@ def guess_on(posed: Posed, guess: GuessLike, ts: Array) -> Float[Array, "#paths 
     if isinstance(start.states, tuple) and posed.model.layout.state.structure.num_nodes == 1:
         start = start._replace(states=as_vector(start.states))
     return _whole_guess(start, posed.model, posed.times, posed.sources, ts)
-
-
-def flat_place(model: Model, leaf: int) -> int:
-    """Return where the `Unknown` that is that leaf of `args` lies in the flat state."""
-    unknowns = model.layout.unknowns
-    number = model.args.unknown_places.index(leaf)
-    if unknowns.shapes[number] != () or unknowns.complex[number]:
-        raise ValueError("The parameter of a fold must be a real scalar, such as Unknown(1.0).")
-    earlier = zip(unknowns.shapes[:number], unknowns.complex, strict=False)
-    return model.layout.state.size + sum(math.prod(shape) * (1 + c) for shape, c in earlier)
 
 
 def _fold_parameter(problem: AtFold, guess: GuessLike, args: PyTree, swept: int | None) -> int:
@@ -265,6 +259,8 @@ def find_condition_points(
         valid = valid & found.all()
     if model.layout.size > model.layout.state.size:  # integrals are read at the ends
         condition_points = xp.concatenate([condition_points, ends])
-    if model.plane is not None:  # a place for the condition point that it reads
-        condition_points = xp.concatenate([condition_points, ends[:1]])
+    if model.plane is not None:
+        condition_points = xp.append(
+            condition_points, xp.sum(ts < model.plane.time, dtype=np.int32)
+        )
     return condition_points, valid

@@ -19,8 +19,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 from scipy import optimize, special
 
 from .._jax.code import large_program
-from .._runtime.control import to_numpy
-from .._runtime.threads import cores, in_threads
+from .._runtime.devices import cores, in_threads
 from . import forward
 from .forward import Forward, Normals
 from .proposal import Draws
@@ -109,7 +108,7 @@ def _count(stretch: Stretch) -> int:
 
 def _each(program: Callable, job: _Job, inputs: Sequence[tuple[PyTree, ...]]) -> list[PyTree]:
     def one(number: int) -> PyTree:
-        return to_numpy(program(job, np.int32(number), *inputs[number]))
+        return jax.device_get(program(job, np.int32(number), *inputs[number]))
 
     # The first goes alone, so that the program compiles once.
     return [one(0), *in_threads(one, range(1, len(inputs)), cores())]

@@ -21,13 +21,13 @@ from .._model.grid import as_grid
 from .._model.problem import Problem
 from .._model.results import NOT_CONVERGED, SUCCESSFUL
 from .._model.solution import GuessLike, Solution
+from .._prepared.method import Method
+from .._prepared.solution import Flat
 from .._runtime.arrays import whole_number
 from .._runtime.chunks import lanes_last, paths_first
 from .._runtime.control import to_numpy
 from .._runtime.memory import require_memory
-from .._runtime.warn import warn
-from .._solving.method import Method
-from .._solving.paths import Flat, to_solution
+from .._runtime.messages import warn
 from .._steppers.base import AbstractStepper
 from . import annealing, equations, push
 from .coarse import COARSE, errors_along, is_coarse
@@ -133,7 +133,7 @@ def require_room_for(group: Group, paths: int) -> None:
     """Refuse a sample that would not fit the memory."""
     numbers = np.size(group.steps.ts) * (group.model.states + group.model.noises)
     # The draws, their copy on the grid, and the one that is returned.
-    needed = 3 * paths * numbers * group.model.setup.guess.dtype.itemsize
+    needed = 3 * paths * numbers * group.model.prepared.guess.dtype.itemsize
     remedy = "Lower `num_paths`. For more, call again with other keys, and pool the results."
     require_memory(needed, f"Conditioning {paths:,} paths", remedy)
 
@@ -154,7 +154,7 @@ def _exact(study: Study, grid: np.ndarray) -> Exact:
     (plan,) = make_plans(study, [grid], cuts=[grid])
     group = make_group(study, plan)
     places = np.unique(plan.schedules[0].nodes, return_index=True)[1]
-    return Exact(_chains(group), jnp.asarray(places), group.model.setup.model.layout.state)
+    return Exact(_chains(group), jnp.asarray(places), group.model.prepared.model.layout.state)
 
 
 @large_program
@@ -170,7 +170,7 @@ def _check_grid(group: Group, plan: Plan) -> None:
     """Warn if halving the steps moves Laplace's value by more than a statistician would ignore."""
 
     def value(parts: int) -> float:
-        steps = plan.steps(group.model.setup.guess.dtype, parts, room=2)
+        steps = plan.steps(group.model.prepared.guess.dtype, parts, room=2)
         modes = find_modes(group._replace(steps=steps), None, False, None)
         return float(np.sum(modes.log_likelihood))
 
@@ -284,7 +284,7 @@ def _assemble(
     sampled = paths > 1 or not group.model.is_gaussian
     doubts = jax.tree.map(jnp.any, each)._replace(
         failures=_too_many(each.failures),
-        coarse=is_coarse(each.coarse, group.model.setup.tolerance.most_error)
+        coarse=is_coarse(each.coarse, group.model.prepared.tolerance.most_error)
         & ~each.unconverged.any(),
     )
     if stretches == 1:
@@ -310,9 +310,9 @@ def _assemble(
 
 def _solutions(group: Group, positions: _Positions, drawn: Any) -> Solution:
     """Join the stretches' draws, and integrate between their nodes."""
-    setup = group.model.setup
-    grid = positions.grid.astype(setup.guess.dtype)
-    setup = dataclasses.replace(setup, system=setup.system._replace(ts=grid))
+    prepared = group.model.prepared
+    grid = positions.grid.astype(prepared.guess.dtype)
+    prepared = prepared.with_system(ts=grid)
     solved = drawn.solved.all(0)
 
     @differentiable
@@ -338,6 +338,6 @@ def _solutions(group: Group, positions: _Positions, drawn: Any) -> Solution:
     code = jnp.where(solved, SUCCESSFUL, NOT_CONVERGED)
     nodes = jnp.broadcast_to(positions.nodes, zs.shape[:2])
     flat = Flat(jnp.where(solved[:, None, None], zs, jnp.nan), code, nodes, stats, None)
-    solutions = to_solution(setup, jax.vmap(group.model.parameters)(last), flat, False)
+    solutions = prepared.solution(jax.vmap(group.model.parameters)(last), flat, False)
     dW = on_grid(drawn.normals) * jnp.sqrt(jnp.diff(solutions.ts))[None, :, None]
     return dataclasses.replace(solutions, path=unchecked_path(solutions.ts, dW, None, None))

@@ -33,7 +33,7 @@ from . import pseudo_observations
 from .stretch import LatentModel, Stretch
 
 
-class Noise(NamedTuple):
+class LatentNoise(NamedTuple):
     """Standard normals, which are 0 where they have no use."""
 
     steps: Float[Array, "segments steps m lanes"]
@@ -83,7 +83,7 @@ def scaled(factor: Array, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jax.lax.broadcast(factor, x.shape[:-1]) * x, tree)
 
 
-def squared_norm(noise: Noise) -> Array:
+def squared_norm(noise: LatentNoise) -> Array:
     return sum(sum_over(x * x, x.ndim - 1) for x in noise)  # pyright: ignore[reportReturnType]
 
 
@@ -91,7 +91,7 @@ def flow(model: LatentModel, ts: Array, hs: Array, x: Array, normals: Array) -> 
     """Return the end of one segment, and the state before each of its steps."""
     d = model.states
     own = jax.vmap(model.parameters, -1, -1)(x)
-    step = jax.vmap(model.setup.system.step, (None, None, -1, -1, -1), -1)
+    step = jax.vmap(model.prepared.system.step, (None, None, -1, -1, -1), -1)
 
     def advance(y: Parts, inputs: tuple[Array, Array, Array]) -> tuple[Parts, Parts]:
         t, h, dW = inputs
@@ -108,7 +108,7 @@ def read(stretch: Stretch, x: Array) -> tuple[Array, Array, Array, Array]:
     d = model.states
 
     def conditions(xs: Array) -> tuple[Array, Array]:
-        misfit = model.setup.model.boundary(xs[:, :d], model.parameters(xs[0]), False)
+        misfit = model.prepared.model.boundary(xs[:, :d], model.parameters(xs[0]), False)
         misfit = jnp.where(stretch.is_first, misfit, xs[0, :d] - stretch.start)
         misfit = jnp.concatenate([misfit, -xs[0, d:]])
         return misfit, misfit
@@ -161,15 +161,15 @@ def linearise_segments(stretch: Stretch, x: Array, normals: Array) -> tuple[Arra
 
     # In reverse, JAX drops an implicit step's own rule from a scan, and cannot go back over it
     # again.
-    is_implicit = isinstance(getattr(stretch.model.setup.system.advance, "stepper", None), Gauss)
+    is_implicit = isinstance(getattr(stretch.model.prepared.system.advance, "stepper", None), Gauss)
     return map_rows(one_forwards if is_implicit else one, (stretch.ts, stretch.hs, x[:-1], normals))
 
 
-def pushed(stretch: Stretch, Psi: Array, draw: Noise, u: Unknowns) -> Noise:
+def pushed(stretch: Stretch, Psi: Array, draw: LatentNoise, u: Unknowns) -> LatentNoise:
     """Return the draw with the push of those multipliers."""
     steps = draw.steps + blocks.total(Psi * u.lam[1:, :, None, None], 1)
     errors = draw.errors + stretch.sigma[..., None] * u.mu
-    return Noise(steps, errors, draw.priors + stretch.model.is_prior * u.nu)
+    return LatentNoise(steps, errors, draw.priors + stretch.model.is_prior * u.nu)
 
 
 def pushed_segments(
@@ -192,7 +192,7 @@ def pushed_segments(
     return map_rows(one, (stretch.ts, stretch.hs, Psi, x[:-1], normals))
 
 
-def residuals(stretch: Stretch, values: Values, x: Array, noise: Noise) -> Values:
+def residuals(stretch: Stretch, values: Values, x: Array, noise: LatentNoise) -> Values:
     """Return by how much the first three equations fail."""
     errors = stretch.sigma[..., None] * noise.errors - stretch.values[..., None]
     misfit = values.misfit + stretch.model.is_prior * noise.priors

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._jax.lockstep import any_lane
+from .._jax.tracing import any_lane
 from .._linear import blocks
 from .._linear.blocks import Lanes
 from .._shooting.tolerance import default_rtol
@@ -114,11 +114,11 @@ def inner(stretch: Stretch, a: Path, b: Path) -> Lanes:
 
 def descend(stretch: Stretch, start: Path) -> Descent:
     """Iterate in every lane. Those after the first only look for other modes, and get less time."""
-    setup = stretch.model.setup
+    prepared = stretch.model.prepared
     eps = float(jnp.finfo(start.x.dtype).eps)
     # Tight by default, since differences of the likelihood must not feel it.
-    small = eps**0.6 * setup.tolerance.rtol / default_rtol(start.x.dtype)
-    most = jnp.minimum(MOST_ITERATIONS, setup.max_steps + 1)
+    small = eps**0.6 * prepared.tolerance.rtol / default_rtol(start.x.dtype)
+    most = jnp.minimum(MOST_ITERATIONS, prepared.max_steps + 1)
     improve = jax.jit(lambda path: gauss_newton(stretch, path))
 
     def turn(state: Descent) -> Descent:

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from .._model.args import Args, Normal, leaves_of
+from .._prepared.prepared import Prepared
 from .._runtime.arrays import as_array, concrete, floats_to_arrays, require_digits
 from .._runtime.control import namespace, to_numpy
 from .._runtime.devices import Placement, on_devices
 from .._shooting.tolerance import default_rtol
-from .._solving.method import on_grid
 from .equations import map_rows
 from .model import make_model
 from .observations import Observations
@@ -25,7 +25,7 @@ from .study import Study
 
 def _own_parts(model: LatentModel) -> tuple[PyTree, ...]:
     """Return the parts of a model that may differ from record to record."""
-    return model.setup.model.args.arrays, model.setup.sources, model.instrument
+    return model.prepared.model.args.arrays, model.prepared.sources, model.instrument
 
 
 class Group(NamedTuple):
@@ -70,13 +70,13 @@ def make_group(study: Study, plan: Plan, steps: Steps | None = None) -> Group:
     node_times = np.concatenate([x.grid[x.nodes] for x in plan.schedules])
     times = np.unique(node_times)
     posed = study.posed(plan.members[0], times)
-    setup = on_grid(posed, as_array(times), len(times) - 1, study.method, study.initial_value)
+    prepared = Prepared.on_grid(posed, as_array(times), len(times) - 1, study.method)
     instruments = Instruments()
     each = zip(floats_to_arrays([study.args[k] for k in plan.members]), records, strict=True)
-    layout = setup.model.layout
+    layout = prepared.model.layout
     own = [(Args(x).arrays, leaves_of(x, Normal), instruments(layout, y)) for x, y in each]
-    model = make_model(setup, own[0][-1], study.initial_value)
-    guess = jnp.asarray(setup.guess)[0, np.searchsorted(times, node_times)]
+    model = make_model(prepared, own[0][-1], study.initial_value)
+    guess = jnp.asarray(prepared.guess)[0, np.searchsorted(times, node_times)]
     points = np.stack([x.condition_points for x in plan.schedules])[plan.owners]
     fields = _readings(records, plan, guess) | {
         "guess": guess,

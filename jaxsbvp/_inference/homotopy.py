@@ -13,11 +13,11 @@ import numpy as np
 from jaxtyping import Array
 
 from .._jax.fused_gradient import differentiable
-from .._jax.lockstep import any_lane
+from .._jax.tracing import any_lane
 from .._linear import blocks
 from .._linear.system import Determinant
 from . import equations
-from .equations import Noise, Slopes, Unknowns, Values, scaled
+from .equations import LatentNoise, Slopes, Unknowns, Values, scaled
 from .linearised import LinearModel, step_size
 from .stretch import Stretch
 
@@ -54,7 +54,7 @@ class _Pushing(NamedTuple):
     result: PushResult
 
 
-def newton_step(stretch: Stretch, about: LinearModel, draw: Noise, u: Unknowns) -> PushResult:
+def newton_step(stretch: Stretch, about: LinearModel, draw: LatentNoise, u: Unknowns) -> PushResult:
     """Take one step from `u`."""
     normals = equations.pushed(stretch, about.Psi, draw, u).steps
     ends, Phi, W = differentiable(equations.pushed_segments)(stretch, about.Psi, u.x, normals)
@@ -76,7 +76,7 @@ def solve(
     stretch: Stretch,
     about: LinearModel,
     centre: Unknowns,
-    draw: Noise,
+    draw: LatentNoise,
     start: Unknowns,
     small: float,
 ) -> PushResult:

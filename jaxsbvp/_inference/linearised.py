@@ -13,7 +13,7 @@ from .._jax.fused_gradient import differentiable
 from .._linear.blocks import Lanes
 from .._linear.system import Determinant
 from . import equations
-from .equations import Noise, Slopes, Unknowns, Values, sum_over
+from .equations import LatentNoise, Slopes, Unknowns, Values, sum_over
 from .stretch import Stretch
 
 
@@ -37,7 +37,7 @@ class Conditioned(NamedTuple):
     """What that model makes of a draw, given the readings."""
 
     u: Unknowns
-    noise: Noise
+    noise: LatentNoise
     determinant: Determinant
 
     def log_likelihood(self, stretch: Stretch) -> Lanes:
@@ -53,13 +53,13 @@ def linearise(stretch: Stretch, path: Path) -> LinearModel:
     return LinearModel(path, Values(ends, observed, misfit), Slopes(Phi, H, B), Psi)
 
 
-def no_draw(stretch: Stretch, path: Path) -> Noise:
+def no_draw(stretch: Stretch, path: Path) -> LatentNoise:
     """Return normals that are all zero, which the model takes to its mode."""
     errors = jnp.zeros((*stretch.values.shape, path.x.shape[-1]), path.x.dtype)
-    return Noise(jnp.zeros_like(path.steps), errors, jnp.zeros_like(path.x[0]))
+    return LatentNoise(jnp.zeros_like(path.steps), errors, jnp.zeros_like(path.x[0]))
 
 
-def under(stretch: Stretch, about: LinearModel, draw: Noise) -> tuple[Array, Values]:
+def under(stretch: Stretch, about: LinearModel, draw: LatentNoise) -> tuple[Array, Values]:
     """Return the covariance that each segment adds, and the residuals with those normals."""
     segments, D, *_, width = about.Psi.shape
     normals = math.prod(about.Psi.shape[2:4])
@@ -77,7 +77,7 @@ def under(stretch: Stretch, about: LinearModel, draw: Noise) -> tuple[Array, Val
 
 
 @differentiable
-def condition_draw(stretch: Stretch, about: LinearModel, draw: Noise) -> Conditioned:
+def condition_draw(stretch: Stretch, about: LinearModel, draw: LatentNoise) -> Conditioned:
     """Push the draw by as little as makes the linear model meet the readings."""
     W, misses = under(stretch, about, draw)
     u, determinant = equations.correction(stretch, about.slopes, W, about.slopes, misses)

@@ -6,11 +6,11 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._jax.code import kernel, large_program
 from .._jax.settings import with_own_settings
 from .._model.problem import Problem
+from .._prepared.method import Method
 from .._runtime.arrays import concrete
 from .._runtime.devices import Placement
-from .._solving.method import Method
 from .._steppers.base import AbstractStepper
-from .coarse import COARSE, Errors, errors_along, is_coarse
+from .coarse import COARSE, Misfit, errors_along, is_coarse
 from .group import Group, lay_out
 from .linearised import Path
 from .mode import Mode, find_mode, laplace_value
@@ -60,12 +60,12 @@ def log_likelihood(
 
 @kernel
 def _judged_total(groups: list[Group]) -> tuple[Float[Array, ""], Array]:
-    def one(stretch: Stretch) -> tuple[Array, Errors]:
+    def one(stretch: Stretch) -> tuple[Array, Misfit]:
         mode = find_mode(stretch)
         return laplace_value(stretch, mode), errors_along(stretch, mode.path)
 
     values, errors = zip(*(group.map(one) for group in groups), strict=True)
-    most = groups[0].model.setup.tolerance.most_error
+    most = groups[0].model.prepared.tolerance.most_error
     total = jnp.concatenate(values).sum()
     coarse = jnp.stack([is_coarse(x, most) for x in errors]).any() & jnp.isfinite(total)
     return total * jnp.where(coarse, jnp.nan, 1), coarse

@@ -8,45 +8,45 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._flatten.callbacks import explained
 from .._flatten.layout import Layout
 from .._flatten.switches import switches_in
-from .._jax.capture import capture, like
+from .._jax.callbacks import explained
+from .._jax.capture import capture
+from .._jax.tracing import like
 from .._model.args import Normal
+from .._prepared.prepared import Prepared
 from .._runtime.arrays import floats_to_arrays
 from .._runtime.memory import require_blocks
-from .._solving.draw import require_enough
-from .._solving.method import Setup
 from .observations import Observations
 from .stretch import Instrument, LatentModel
 
 _BLOCKS_A_NODE = 5  # of a state and its costate: the Jacobians, the kept rows, and their copies
 
 
-def make_model(setup: Setup, instrument: Instrument, initial_value: bool) -> LatentModel:
+def make_model(prepared: Prepared, instrument: Instrument, initial_value: bool) -> LatentModel:
     """Return the model, which is set up on the times of the nodes."""
-    if setup.model.box is not None:
+    if prepared.model.box is not None:
         raise ValueError(
             "The search for the likeliest path cannot keep an Unknown within `bounds`. Leave them "
             "out, and transform it in the callbacks instead, as by jnp.exp for a positive one."
         )
-    if not all(isinstance(x, Normal) for x in setup.sources):
+    if not all(isinstance(x, Normal) for x in prepared.sources):
         raise ValueError(
             "There is one trajectory, so PerPath has no meaning. Use Normal for a prior, and "
             "Observations(..., args=...) for the data of each of several records."
         )
-    if setup.levy:
+    if prepared.levy:
         raise ValueError(
-            f"{setup.stepper_name} needs Levy areas, which are not conditioned. Use R3() or "
+            f"{prepared.stepper_name} needs Levy areas, which are not conditioned. Use R3() or "
             "Euler()."
         )
-    require_enough(setup, 1)
-    if any(switches_in(setup.model, time_alone=True)):
-        setup = setup.with_model(purpose="fit")
-    model = LatentModel(setup, instrument, initial_value)
-    blocks = _BLOCKS_A_NODE * setup.guess.shape[1]
+    prepared.require_enough(1)
+    if any(switches_in(prepared.model, time_alone=True)):
+        prepared = prepared.with_system(equation=dataclasses.replace(prepared.model, purpose="fit"))
+    model = LatentModel(prepared, instrument, initial_value)
+    blocks = _BLOCKS_A_NODE * prepared.guess.shape[1]
     remedy = "Use fewer states, or fit by a loss, which needs no matrix."
-    require_blocks("Conditioning", blocks, 2 * len(model.is_prior), setup.guess.dtype, remedy)
+    require_blocks("Conditioning", blocks, 2 * len(model.is_prior), prepared.guess.dtype, remedy)
     return dataclasses.replace(model, linear=_is_linear(model))
 
 
@@ -84,15 +84,15 @@ def capture_instrument(layout: Layout, observations: Observations) -> Instrument
 
 def _is_linear(model: LatentModel) -> bool:
     """Return whether the functions are written so that their derivatives ignore the point."""
-    dtype = model.setup.guess.dtype
-    condition_points = model.setup.system.condition_points.shape[-1]
+    dtype = model.prepared.guess.dtype
+    condition_points = model.prepared.system.condition_points.shape[-1]
     point = (
         jax.ShapeDtypeStruct((condition_points, len(model.is_prior)), dtype),
         jax.ShapeDtypeStruct((model.noises,), dtype),
     )
 
     def derivatives(point: PyTree, direction: PyTree, t: Array, model: LatentModel) -> PyTree:
-        equation = model.setup.model
+        equation = model.prepared.model
 
         def everything(xs: Array, w: Array) -> PyTree:
             parameters = model.parameters(xs[0])

@@ -131,7 +131,7 @@ def _where_seen(stretch: Stretch, centre: States, slope: Array, curvature: Array
 def _density(stretch: Stretch) -> jax.stages.Wrapped:
     density = stretch.model.instrument.density
     assert density is not None
-    return jax.jit(lambda row, y: density(row, stretch.model.setup.model.confine(y)))
+    return jax.jit(lambda row, y: density(row, stretch.model.prepared.model.confine(y)))
 
 
 def _everywhere(fn: Callable[[Array, Array], PyTree], stretch: Stretch, x: States) -> PyTree:

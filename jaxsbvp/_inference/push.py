@@ -24,11 +24,10 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from .._jax.settings import on_accelerator, with_own_settings
 from .._linear import blocks
 from .._linear.system import Determinant
-from .._model.brownian import map_keys
+from .._model.brownian import map_keys, path_keys
 from .._runtime.chunks import even_lanes, lanes_last, map_chunks, paths_first
-from .._solving.draw import path_keys
 from . import equations, homotopy, pseudo_observations
-from .equations import Noise, Unknowns
+from .equations import LatentNoise, Unknowns
 from .linearised import (
     Conditioned,
     LinearModel,
@@ -72,10 +71,10 @@ def independent(
     frame = _Frame.at(stretch, mode)
     masks = ((stretch.hs > 0)[..., None], stretch.seen, stretch.model.is_prior[:, 0] > 0)
 
-    def draw(key: PRNGKeyArray) -> Noise:
+    def draw(key: PRNGKeyArray) -> LatentNoise:
         normals = partial(jr.normal, key, dtype=stretch.ts.dtype)
         noise = _as_noise(normals, stretch, stretch.noise_shape)
-        return Noise(*(jnp.where(mask, x, 0) for mask, x in zip(masks, noise, strict=True)))
+        return LatentNoise(*(jnp.where(mask, x, 0) for mask, x in zip(masks, noise, strict=True)))
 
     def chunk(numbers: Array) -> Draws:
         noise = jax.tree.map(lanes_last, map_keys(draw, path_keys(key, numbers)))
@@ -108,7 +107,7 @@ def lanes_that_fit(D: int, p: int, shape: tuple[int, ...]) -> int:
 
 @eqx.filter_custom_jvp
 def _push(
-    stretch: Stretch, frame: _Frame, draw: Noise, *, small: float = 0
+    stretch: Stretch, frame: _Frame, draw: LatentNoise, *, small: float = 0
 ) -> tuple[Draws, Unknowns]:
     """Return the draws with the lanes last, and what solves the equations of their push."""
     linear = condition_draw(stretch, frame.about, draw)
@@ -120,7 +119,7 @@ def _push(
 
 @_push.def_jvp
 @with_own_settings
-def _(primals: tuple[Stretch, _Frame, Noise], tangents: PyTree, **options: float) -> PyTree:
+def _(primals: tuple[Stretch, _Frame, LatentNoise], tangents: PyTree, **options: float) -> PyTree:
     """Differentiate Newton steps from the solution, each of which stays where it is."""
     found, u = _push(*jax.lax.stop_gradient(primals), **options)
     solved = found.log_weights.sum(0) < jnp.inf
@@ -154,8 +153,8 @@ def _(primals: tuple[Stretch, _Frame, Noise], tangents: PyTree, **options: float
 def _weigh(
     stretch: Stretch,
     frame: _Frame,
-    draw: Noise,
-    linear: Noise,
+    draw: LatentNoise,
+    linear: LatentNoise,
     end: homotopy.PushResult | None,
     u: Unknowns,
 ) -> Draws:
@@ -193,7 +192,7 @@ def _by_segment(terms: Array) -> Array:
     return jnp.roll(terms, -1, 0).at[0].add(terms[0]).at[-1].set(0)
 
 
-def _squares_by_node(noise: Noise) -> Array:
+def _squares_by_node(noise: LatentNoise) -> Array:
     steps = jnp.pad(jnp.sum(noise.steps**2, (1, 2)), ((0, 1), (0, 0)))
     errors = _by_segment(jnp.sum(noise.errors**2, 1))
     return (steps + errors).at[0].add(jnp.sum(noise.priors**2, 0))
@@ -221,15 +220,17 @@ def fit_pseudo_observations(
     return jax.lax.scan(improve, first, length=_ROUNDS)[0] if stretch.model.is_random else first
 
 
-def _as_noise(normals: PyTree, stretch: Stretch, steps: tuple[int, ...]) -> Noise:
+def _as_noise(normals: PyTree, stretch: Stretch, steps: tuple[int, ...]) -> LatentNoise:
     """Call `normals` with the shape of one long column, and cut that into the parts of a draw."""
     shapes = (steps, stretch.values.shape, stretch.model.is_prior.shape[:1])
     ends = np.cumsum([math.prod(shape) for shape in shapes])
     parts = zip(jnp.split(normals((ends[-1],)), ends[:-1]), shapes, strict=True)
-    return Noise(*(x.reshape(*shape, *x.shape[1:]) for x, shape in parts))
+    return LatentNoise(*(x.reshape(*shape, *x.shape[1:]) for x, shape in parts))
 
 
-def _paired_noise(stretch: Stretch, about: LinearModel, key: PRNGKeyArray, paths: int) -> Noise:
+def _paired_noise(
+    stretch: Stretch, about: LinearModel, key: PRNGKeyArray, paths: int
+) -> LatentNoise:
     def normals(shape: tuple[int]) -> Array:
         return opposite_normals(key, (*shape, paths), stretch.ts.dtype)
 

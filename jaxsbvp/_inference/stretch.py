@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._jax.capture import Captured
 from .._model.args import Normal
-from .._solving.method import Setup
+from .._prepared.prepared import Prepared
 
 
 class Instrument(NamedTuple):
@@ -29,7 +29,7 @@ class Instrument(NamedTuple):
 class LatentModel(eqx.Module):
     """The law of the hidden path, and that of the readings given the path."""
 
-    setup: Setup
+    prepared: Prepared
     instrument: Instrument
     initial_value: bool = eqx.field(static=True)
     # Whether the states are linear in the normals, and Gaussian readings linear in the states.
@@ -38,21 +38,21 @@ class LatentModel(eqx.Module):
 
     @property
     def states(self) -> int:
-        return self.setup.model.layout.size
+        return self.prepared.model.layout.size
 
     @property
     def noises(self) -> int:
-        return self.setup.model.layout.noise_dim
+        return self.prepared.model.layout.noise_dim
 
     @property
     def priors(self) -> int:
-        return sum(math.prod(x.shape) for x in self.setup.sources if isinstance(x, Normal))
+        return sum(math.prod(x.shape) for x in self.prepared.sources if isinstance(x, Normal))
 
     @property
     def is_prior(self) -> Float[np.ndarray, "D 1"]:
         """1 for the entries of a node's state that are normals of the priors, and 0 elsewhere."""
         entries = np.arange(self.states + self.priors)[:, None]
-        return (entries >= self.states).astype(self.setup.guess.dtype)
+        return (entries >= self.states).astype(self.prepared.guess.dtype)
 
     @property
     def is_random(self) -> bool:
@@ -67,7 +67,7 @@ class LatentModel(eqx.Module):
         """Return the values of the `Normal` leaves."""
         start = self.states
         values = []
-        for source in self.setup.sources:
+        for source in self.prepared.sources:
             assert isinstance(source, Normal)
             mean = jnp.broadcast_to(source.mean, source.shape)
             std = jnp.broadcast_to(source.std, source.shape)
@@ -78,7 +78,7 @@ class LatentModel(eqx.Module):
 
     def observe(self, x: Float[Array, " D"]) -> Float[Array, " p"]:
         """Return what the instrument would read without error."""
-        return self.instrument.observe(self.setup.model.confine(x[: self.states]))
+        return self.instrument.observe(self.prepared.model.confine(x[: self.states]))
 
 
 class PseudoObservations(NamedTuple):
@@ -120,7 +120,7 @@ class Stretch(NamedTuple):
 
     def initial_state(self, priors: Float[Array, " priors"]) -> Float[Array, " D"]:
         """Return the state at the first node of an initial value problem."""
-        equation = self.model.setup.model
+        equation = self.model.prepared.model
         guess = equation.confine(self.guess[0])
         parameters = self.model.parameters(jnp.concatenate([guess, priors]))
         # The condition is the state less its initial value.

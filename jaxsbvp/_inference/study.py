@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._flatten.pose import Posed, pose, require_problem
+from .._flatten.pose import Posed, pose
 from .._model.args import Normal, PerPath, Unknown
 from .._model.boundary import Initial
 from .._model.grid import as_grid
-from .._model.problem import Problem
+from .._model.problem import Problem, require_problem
+from .._prepared.method import Method
 from .._runtime.arrays import arrays_from_lists, as_array, concrete
 from .._runtime.control import namespace, to_numpy
-from .._solving.method import Method
 from .observations import Observations
 from .schedule import LONGEST_SEGMENT, grid_through, in_parts
 

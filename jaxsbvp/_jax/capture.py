@@ -13,13 +13,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, PyTree
 
 from .code import forget_kernels, kernel, make_room_for_code
 from .primitives import ELEMENTWISE
 from .program import Instruction, Program
-from .types import Structure
+from .tracing import Structure
 
 # Distinct functions whose compiled code is kept, at a few megabytes each. A problem has about five.
 _REMEMBERED = 512
@@ -36,6 +35,19 @@ class Code:
 
 _codes: collections.OrderedDict[Hashable, Code] = collections.OrderedDict()
 _lock = threading.Lock()
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Trailing:
+    """Stands for an array that a call passes after the function's own arguments."""
+
+    number: int
+
+
+def filled(arrays: list[Any], trailing: list[Array]) -> list[Any]:
+    """Return the arrays, with those that were passed in place of their marks."""
+    return [trailing[x.number] if isinstance(x, Trailing) else x for x in arrays]
 
 
 @jax.tree_util.register_dataclass
@@ -81,8 +93,10 @@ class Captured:
         """Return every value in a call. `amend(instruction, inputs, outputs)` may change some."""
         program = self.code.program
         memory: dict[int, Any] = dict(program.known)
-        memory.update(zip(program.arguments, jax.tree.leaves(args), strict=True))
-        memory.update(zip(program.constants, self.constants, strict=True))
+        leaves = jax.tree.leaves(args)
+        memory.update(zip(program.arguments, leaves, strict=False))
+        constants = filled(self.constants, leaves[len(program.arguments) :])
+        memory.update(zip(program.constants, constants, strict=True))
         for i, place in enumerate(program.numbers):
             number = jax.lax.index_in_dim(jnp.asarray(self.numbers), i, keepdims=False)
             memory[place] = jax.lax.convert_element_type(number, program.types[place][1])
@@ -92,7 +106,6 @@ class Captured:
                 values[1] = 1 / values[1]
                 memory[instruction.outputs[0]] = jax.lax.mul(*values)
                 continue
-            instruction = _at_full_precision(instruction)
             guard = any(program.sources[i] & self.code.guarded for i in instruction.inputs)
             out = _without_kink(instruction, values) if guard else instruction.bind(*values)
             out = out if amend is None else amend(instruction, values, out)
@@ -174,16 +187,6 @@ def _divides_by_a_number(instruction: Instruction, program: Program) -> bool:
     return instruction.primitive.name == "div" and instruction.inputs[1] in program.numbers
 
 
-def _at_full_precision(instruction: Instruction) -> Instruction:
-    """Ask for all the digits of a product, unless the user chose. A GPU's default keeps three."""
-    is_product = instruction.primitive.name in ("dot_general", "conv_general_dilated")
-    if not is_product or instruction.params["precision"] is not None:
-        return instruction
-    return instruction._replace(
-        params=instruction.params | {"precision": (lax.Precision.HIGHEST,) * 2}
-    )
-
-
 def _forget() -> None:
     """Drop the oldest functions. JAX cannot drop one entry of a cache, so all compile again."""
     while len(_codes) > _REMEMBERED // 4:
@@ -221,16 +224,6 @@ def _branches(name: str, inputs: list[Array], outputs: list[Array]) -> list[Arra
         return [jnp.floor(inputs[0] / inputs[1])]
     whole = name not in ("eq", "ne")  # which hold at single points
     return [x for x in outputs if whole and getattr(x.dtype, "kind", "") in ("b", "i", "u")]
-
-
-def shape_of(aval: Any) -> jax.ShapeDtypeStruct:
-    """Return the shape and the type of an abstract value, with no placement."""
-    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
-
-
-def like(tree: PyTree) -> PyTree:
-    """Return the shapes of the arrays, to capture a function for."""
-    return jax.tree.map(lambda x: shape_of(jax.typeof(x)), tree)
 
 
 @kernel

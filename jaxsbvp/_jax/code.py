@@ -6,11 +6,13 @@ So a notebook would die after some dozens of models, with memory to spare. Dropp
 code before then costs only the wait to compile again what is still in use.
 """
 
+import contextvars
 import enum
 import functools
 import gc
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -20,14 +22,15 @@ import jaxlib.version
 from jaxtyping import PyTree
 
 from .hints import is_on
-from .settings import default_platform
-from .tracing import is_staging, is_traced
+from .settings import carrying_settings, default_platform
+from .tracing import is_at_top_level, is_staging, is_traced, shape_of
 
 # The rest is room for the call that follows: ten times what a first `condition` takes.
 _FULLEST = 3 / 4
 # Near the limit a count takes about 0.1 s, which is too long for every call.
 _SECONDS_BETWEEN_COUNTS = 5.0
 
+Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -40,52 +43,86 @@ class _Optimisation(enum.IntEnum):
 
 
 _last_count = time.monotonic()
-_jitted: dict[tuple[Callable, bool], Any] = {}
-_donating: set[Callable] = set()
-_optimisation: dict[Callable, _Optimisation] = {}
+_kernels: list["_Kernel"] = []
+_rehearsal: contextvars.ContextVar[Callable | None] = contextvars.ContextVar("", default=None)
 
 
-def jitted(fn: Callable, outermost: bool = False) -> Any:
-    """Return the one `jit` of `fn` that all callers share.
+class _Kernel:
+    """A function that is compiled by itself when Python calls it, and else as a part of more."""
 
-    Only a call from Python, which is `outermost`, can be given options for the compiler.
-    """
-    key = (fn, outermost and default_platform() == "cpu")
-    if key not in _jitted:
-        options = _kernel_options(_optimisation.get(fn, _Optimisation.QUICK)) if key[1] else {}
-        donated = (0,) if outermost and fn in _donating else ()
-        _jitted.setdefault(
-            key, jax.jit(fn, compiler_options=options or None, donate_argnums=donated)
+    def __init__(self, fn: Callable, level: _Optimisation, donated: tuple[int, ...] = ()):
+        functools.update_wrapper(self, fn)
+        self._within: Any = jax.jit(fn)
+        self._alone: dict[str, Any] = {}
+        self._make = functools.partial(jax.jit, fn, donate_argnums=donated)
+        self._level = level
+        _kernels.append(self)
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        if not _is_outermost(args):
+            return self._within(*args)
+        platform = default_platform()
+        if platform not in self._alone:  # only such a call can be given options for the compiler
+            options = _kernel_options(self._level) if platform == "cpu" else None
+            self._alone.setdefault(platform, self._make(compiler_options=options or None))
+        submit = _rehearsal.get()
+        return (
+            self._alone[platform](*args) if submit is None else submit(self._alone[platform], args)
         )
-    return _jitted[key]
+
+    def forget(self) -> None:
+        for fn in (self._within, *self._alone.values()):
+            fn.clear_cache()
 
 
-def donating(fn: Function) -> Function:
-    """Mark a kernel that may overwrite its first argument, which saves a copy of that."""
-    _donating.add(fn)
-    return fn
-
-
-def long_running(fn: Function) -> Function:
-    """Mark a kernel that runs for long enough to repay all of XLA's optimisation."""
-    _optimisation[fn] = _Optimisation.FULL
-    return fn
-
-
-def bookkeeping(fn: Function) -> Function:
-    """Mark a kernel that does too little to repay optimisation, which doubles its wait."""
-    _optimisation[fn] = _Optimisation.NONE
-    return fn
-
-
-def kernel(fn: Function) -> Function:
+def kernel(fn: Callable[..., Result]) -> Callable[..., Result]:
     """Compile `fn` as `jit` would, but with a shorter wait when it is called from Python."""
+    return _Kernel(fn, _Optimisation.QUICK)
 
-    @functools.wraps(fn)
-    def call(*args: PyTree) -> PyTree:
-        return jitted(fn, _is_outermost(args))(*args)
 
-    return cast(Function, call)
+def donating(fn: Callable[..., Result]) -> Callable[..., Result]:
+    """Make a kernel that may overwrite its first argument, which saves a copy of that."""
+    return _Kernel(fn, _Optimisation.QUICK, (0,))
+
+
+def long_running(fn: Callable[..., Result]) -> Callable[..., Result]:
+    """Make a kernel that runs for long enough to repay all of XLA's optimisation."""
+    return _Kernel(fn, _Optimisation.FULL)
+
+
+def bookkeeping(fn: Callable[..., Result]) -> Callable[..., Result]:
+    """Make a kernel that does too little to repay optimisation, which doubles its wait."""
+    return _Kernel(fn, _Optimisation.NONE)
+
+
+def rehearse(job: Callable, args: tuple, threads: int) -> None:
+    """Run `job(*args)` on shapes alone, and compile its kernels in other threads meanwhile.
+
+    Tracing needs Python and compiling does not, and the two take about as long. `jit` finds the
+    results in its own caches. An error of the compiler is raised again by the real call.
+    """
+    pool = ThreadPoolExecutor(threads)
+    seen = set()
+
+    def submit(jitted: Any, args: tuple) -> PyTree:
+        traced = jitted.trace(*args)
+        if traced.jaxpr not in seen:
+            seen.add(traced.jaxpr)
+            pool.submit(carrying_settings(traced.lower().compile))
+        # A result is placed if an argument is, and code for one that is not would go unused.
+        leaves = jax.tree.leaves(args)
+        placed = (x for x in leaves if getattr(x, "committed", isinstance(x, jax.ShapeDtypeStruct)))
+        sharding = next((x.sharding for x in placed if x.sharding is not None), None)
+        shapes = (shape_of(x).update(sharding=sharding) for x in traced.jaxpr.out_avals)
+        return jax.tree.structure(traced.out_info).unflatten(shapes)
+
+    token = _rehearsal.set(submit)
+    try:
+        job(*args)
+        pool.shutdown()
+    finally:
+        _rehearsal.reset(token)
+        pool.shutdown(cancel_futures=True)
 
 
 def large_program(fn: Function) -> Function:
@@ -103,7 +140,7 @@ def large_program(fn: Function) -> Function:
 
 
 def _is_outermost(args: PyTree) -> bool:
-    return not (is_traced(args) or is_staging())
+    return is_at_top_level() or not (is_traced(args) or is_staging())
 
 
 def _kernel_options(level: _Optimisation) -> dict[str, int | bool | str]:
@@ -132,8 +169,8 @@ def _cpu_options(level: _Optimisation = _Optimisation.QUICK) -> dict[str, int | 
 
 def forget_kernels() -> None:
     """Drop the compiled code of every kernel."""
-    for fn in list(_jitted.values()):
-        fn.clear_cache()
+    for fn in _kernels:
+        fn.forget()
 
 
 def share_in_use() -> float:

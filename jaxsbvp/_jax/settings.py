@@ -9,7 +9,7 @@ from typing import ParamSpec, TypeVar
 
 import jax
 
-from .types import Device
+from .tracing import Device
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -51,7 +51,8 @@ def asked_layout() -> str | None:
 def with_own_settings(fn: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Run `fn` without two of JAX's debugging aids, which would flag what is done on purpose.
 
-    NaN marks a rejected trial and an idle lane, and masks are multiplied with numbers.
+    NaN marks a rejected trial and an idle lane, and masks are multiplied with numbers. Products
+    also keep all their digits, unless the user chose otherwise. A GPU's default keeps three.
     """
 
     @functools.wraps(fn)
@@ -60,6 +61,7 @@ def with_own_settings(fn: Callable[Arguments, Result]) -> Callable[Arguments, Re
             jax.debug_nans(False),
             jax.debug_infs(False),
             jax.numpy_dtype_promotion("standard"),
+            jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"),
             chosen_layout(chosen_layout.value or asked_layout()),
         ):
             return fn(*args, **kwargs)

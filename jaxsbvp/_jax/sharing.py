@@ -14,11 +14,10 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from .hints import is_on
+from .hints import is_on, settled
 from .primitives import ELEMENTWISE
 from .program import Instruction, Program, replay
 from .settings import on_accelerator
-from .settle import settled
 
 _CHEAP = """
     abs add add_any and convert_element_type eq ge gt integer_pow le lt max min mul ne neg not or

@@ -6,6 +6,7 @@ Large ones go to matrix products and LAPACK, or compile time would explode.
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +14,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from .._jax.hints import settled
 from .._jax.loops import fold
 from .._jax.settings import on_accelerator
-from .._jax.settle import settled
 from .._runtime.chunks import SMALL_STATE
 
 _SMALL_SYSTEM = 24  # unknowns, past which a call to LAPACK beats a loop over the columns
@@ -180,12 +181,31 @@ def solve_dense(a: Matrix, b: Float[Array, "d k *lanes"]) -> Float[Array, "d k *
     return settled(total(jnp.where((solves[:, None] == rows[None])[..., None], m[:, None, d:], 0)))
 
 
+def _qr(a: Float[Array, "lanes 2*d d"], mode: str) -> Any:
+    """Return Householder's factors, of which `R` may have its reflections below the diagonal.
+
+    Past 64 columns, a GPU's library forms one `Q` at a time. So it is made here from products, as
+    `I - V T V'` (Schreiber and Van Loan, SIAM J. Sci. Stat. Comput. 10, 1989).
+    """
+    if not on_accelerator():
+        return jnp.linalg.qr(a, mode=mode)
+    packed, scales = jnp.linalg.qr(a, mode="raw")
+    _, rows, d = a.shape
+    columns = d if mode == "reduced" else rows
+    V = jnp.tril(packed.mT, -1) + np.eye(rows, d, dtype=a.dtype)[None]
+    product = functools.partial(jnp.matmul, precision="highest")
+    coupling = scales[..., None] * product(V.mT, V)
+    scaled = scales[..., None] * V.mT[..., :columns]
+    TV = lax.linalg.triangular_solve(coupling, scaled, left_side=True, unit_diagonal=True)
+    return np.eye(rows, columns, dtype=a.dtype)[None] - product(V, TV), packed.mT
+
+
 def graph_basis(m: Matrix) -> tuple[Matrix, Matrix]:
     """Return the upper and lower halves of an orthonormal basis for the columns of `[I; m]`."""
     d = len(m)
     upper = identity(m[0])
     if not is_small(d):
-        q, _ = jnp.linalg.qr(jnp.moveaxis(jnp.concatenate([upper, m]), -1, 0))
+        q, _ = _qr(jnp.moveaxis(jnp.concatenate([upper, m]), -1, 0), "reduced")
         q = jnp.moveaxis(q, 0, -1)
         return q[:d], q[d:]
     column = lax.broadcasted_iota(np.int32, m.shape[1:], 0)
@@ -215,7 +235,7 @@ def null_space_and_inverse(
     """
     d = len(m)
     if not is_small(d):
-        q, r = jnp.linalg.qr(m.T, mode="complete")
+        q, r = _qr(m.T, "complete")
         inverse = lax.linalg.triangular_solve(r[:, :d], q[..., :d].mT, left_side=True)
         return q[..., d:].mT.T, inverse.T
     rows = lax.broadcasted_iota(np.int32, m.shape[1:], 0)

@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
-from .._jax.lockstep import any_lane, batch_max
 from .._jax.loops import fold, masked_scan
+from .._jax.tracing import any_lane, batch_max
 from .._runtime.control import namespace
 from .blocks import at, put
 
@@ -145,7 +145,7 @@ class Mesh(NamedTuple):
         def turn(i: Array, carry: Carry) -> Carry:
             return body(self._stop(i), self._stop(i + 1), carry)
 
-        return fold(self._legs, turn, carry, reverse)
+        return fold(self._legs, turn, carry, reverse, is_short=False)
 
     def backward(self, body: Callable[[Array, Array, Carry], Carry], carry: Carry) -> Carry:
         """Fold `body(begin, end, carry)` over the legs, from last to first."""
@@ -157,7 +157,9 @@ class Mesh(NamedTuple):
         The turns that only fill up the scan are given slot 0, at which no leg ends.
         """
         if self.stops is None:
-            return fold(self._legs, lambda i, carry: body(i + 1, True, carry), carry)
+            return fold(
+                self._legs, lambda i, carry: body(i + 1, True, carry), carry, is_short=False
+            )
         legs = self.stops.filled - 1
 
         def turn(i: Array, carry: Carry) -> Carry:

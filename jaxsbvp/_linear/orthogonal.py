@@ -26,8 +26,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._jax.hints import settled
 from .._jax.loops import fold
-from .._jax.settle import settled
 from . import blocks, tree
 from .blocks import Lanes, Matrices, Matrix, Vector, Vectors, at, matmul, matvec, put, rmatvec
 from .mesh import Mesh
@@ -45,7 +45,7 @@ class Bases(NamedTuple):
 
 
 class Orthogonal(NamedTuple):
-    """The `Factorisation` of a shooting system, in which `C = -I`."""
+    """The factors of a shooting system."""
 
     system: LinearSystem
     bases: Bases
@@ -56,7 +56,6 @@ class Orthogonal(NamedTuple):
 
     @classmethod
     def factorise(cls, mesh: Mesh, system: LinearSystem, unit: Vector) -> "Orthogonal":
-        assert system.C is None
         bases, fronts = _factorise_strips(mesh, system, unit)
         levels, closing = tree.factorise(_spans(fronts))
         inverse = blocks.solve_dense(closing, blocks.identity(unit))
@@ -68,7 +67,12 @@ class Orthogonal(NamedTuple):
     def walk(self, mesh: Mesh, r: Vectors, b: Vector, last: Heading) -> tuple[Vectors, Heading]:
         """Solve, but take only a stride in the direction that the conditions determine worst."""
         eliminated, z = _eliminate(mesh, self, r, b)
-        z, heading = steer(z, self.inverse, mesh.sizes, last)
+
+        # The tree's bases may jump from one iterate to the next, and those of a strip do not.
+        def in_first_strip(z: Vector) -> Vector:
+            return tree.descend(self.levels, [jnp.zeros_like(x) for x in eliminated.gaps], z)[0]
+
+        z, heading = steer(z, self.inverse, mesh.sizes, last, in_first_strip)
         return _substitute(mesh, self, eliminated, z), heading
 
     def solve_transposed(self, mesh: Mesh, x_bar: Vectors) -> tuple[Vectors, Vector]:

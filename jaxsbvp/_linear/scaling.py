@@ -7,7 +7,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike
 
-from .._jax.types import EitherArray
+from .._jax.tracing import EitherArray
 from .._runtime.control import namespace
 from . import blocks
 from .blocks import Matrix, Vector

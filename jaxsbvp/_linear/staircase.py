@@ -23,8 +23,7 @@ from jaxtyping import Array, Float, PyTree
 
 from . import blocks
 from .blocks import Lanes, Matrices, Vector, Vectors
-from .mesh import Mesh
-from .system import Determinant, LinearSystem
+from .system import Determinant
 
 Rows = Float[Array, "rows columns lanes"]
 
@@ -36,38 +35,6 @@ class _Pivoting(NamedTuple):
     sign: Lanes
 
 
-class Staircase(NamedTuple):
-    """A `Factorisation` for any `C`, even a singular one. Each solve eliminates anew."""
-
-    system: LinearSystem
-
-    @classmethod
-    def factorise(cls, mesh: Mesh, system: LinearSystem, unit: Vector) -> "Staircase":
-        return cls(system)  # the pivots are chosen row by row, which needs no units
-
-    def solve(self, mesh: Mesh, r: Vectors, b: Vector) -> Vectors:
-        return self._eliminated(mesh, r, b)[0]
-
-    def solve_transposed(self, mesh: Mesh, x_bar: Vectors) -> tuple[Vectors, Vector]:
-        zeros = jnp.zeros_like(x_bar)
-        return jax.vjp(partial(self.solve, mesh), zeros, zeros[0])[1](x_bar)
-
-    def log_determinant(self, mesh: Mesh) -> Determinant:
-        zeros = jnp.zeros_like(self.system.G[:, 0])
-        return self._eliminated(mesh, zeros, zeros[0])[1]
-
-    def _eliminated(self, mesh: Mesh, r: Vectors, b: Vector) -> tuple[Vectors, Determinant]:
-        G, B, C = self.system
-        one = blocks.identity(b)[None]
-        by_slot = jnp.zeros_like(G).at[mesh.slots.condition_points].add(B)
-        # A slot that is no node passes on the value of the last one.
-        is_node = mesh.nodes[1:, None, None]
-        G = jnp.where(is_node, G[1:], one)
-        C = None if C is None else jnp.where(is_node, C[1:], -one)
-        x, determinant = solve_shooting(G, by_slot, C, jnp.where(is_node[:, 0], r[1:], 0), b)
-        return jnp.where(mesh.nodes[:, None], x, 0), determinant
-
-
 def solve_shooting(
     G: Matrices,
     B: Matrices,
@@ -76,7 +43,7 @@ def solve_shooting(
     b: Vector | None = None,
     by_node: bool = False,
 ) -> tuple[Vectors, Determinant]:
-    """Solve a `LinearSystem` that has `B` for every node, and `G`, `C` and `r` for every segment.
+    """Solve `G x[k - 1] + C x[k] + r = 0` and `sum_k B x[k] + b = 0`. `C` is `-I` by default.
 
     A running sum `s` of the conditions, carried beside `x`, separates them. Each node then has an
     even number of unknowns, so the sign of the determinant does not depend on the number of nodes.

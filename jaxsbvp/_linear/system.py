@@ -1,23 +1,19 @@
-"""The linear problem of multiple shooting, and the interfaces of its solvers.
+"""The linear problem of multiple shooting, and the interface of its solvers.
 
 With `x[k]` the unknown at node k, and `x[j]` those at the condition points, the problem is
 
-    G[k] x[k - 1] + C[k] x[k] + r[k] = 0,        sum_j B[j] x[j] + b = 0.
+    x[k] = G[k] x[k - 1] + r[k],        sum_j B[j] x[j] + b = 0.
 
-Rows are stored at the slot of node k. Shooting has `C = -I`. Newton's method, the verdict and the
-derivatives reach the blocks only through the methods here.
-
-A `Factorisation` solves the problem from its blocks. A `LinearSolver` solves it with a node at
-every grid point, and hides whether there are blocks at all.
+Rows are stored at the slot of node k. `orthogonal` solves the problem from its blocks. A
+`LinearSolver` solves it with a node at every grid point, and hides whether there are blocks at all.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._runtime.driver import Driver
 from . import blocks
 from .blocks import Flags, Lanes, Matrices, Matrix, Vector, Vectors, at
 from .mesh import Mesh, Totals, summarise_rows
@@ -45,7 +41,6 @@ class LinearSystem(NamedTuple):
 
     G: Matrices
     B: Conditions
-    C: Matrices | None = None  # `None` stands for `-I`
 
     def weights(self, mesh: Mesh) -> Matrix:
         """Return how much each condition reads of each component, at all its points together."""
@@ -78,40 +73,16 @@ class LinearSystem(NamedTuple):
         return bound, past_the_start == 0
 
 
-class Factorisation(Protocol):
-    """A `LinearSystem` that is ready to be solved. Each solver is a PyTree with these methods."""
-
-    @property
-    def system(self) -> LinearSystem: ...
-
-    @classmethod
-    def factorise(cls, mesh: Mesh, system: LinearSystem, unit: Vector) -> Self:
-        """Prepare the system, in which the components have about the sizes `unit`."""
-        ...
-
-    def solve(self, mesh: Mesh, r: Vectors, b: Vector) -> Vectors:
-        """Return `x`, with zeros at the slots that are not nodes."""
-        ...
-
-    def solve_transposed(self, mesh: Mesh, x_bar: Vectors) -> tuple[Vectors, Vector]:
-        """Apply the transpose of the map from `(r, b)` to `x`. Only the nodes' rows count."""
-        ...
-
-    def log_determinant(self, mesh: Mesh) -> Determinant:
-        """Return the determinant, with the sign that simple shooting's matrix has if `C = -I`."""
-        ...
-
-
 class LinearSolver(Protocol):
-    """The problem with a node at every grid point and `C = -I`, ready for any right-hand side.
+    """The problem with a node at every grid point, ready for any right-hand side.
 
     That has a row for each step, which holds `r` of the step's end, and then `b`.
     """
 
-    def solve(self, driver: Driver, rhs: Vectors) -> Vectors:
+    def solve(self, rhs: Vectors) -> Vectors:
         """Return `x` at every grid point."""
         ...
 
-    def solve_transposed(self, driver: Driver, x_bar: Vectors) -> Vectors:
+    def solve_transposed(self, x_bar: Vectors) -> Vectors:
         """Apply the transpose of the map from the right-hand side to `x`."""
         ...

@@ -27,6 +27,8 @@ from .blocks import Matrix, Vector
 
 _matmul = jax.vmap(blocks.matmul)
 _matvec = jax.vmap(blocks.matvec)
+# Left alone, XLA computes each level anew from the leaves, which doubles the bytes that are moved.
+_computed_now = jax.lax.optimization_barrier
 
 
 class Span(NamedTuple):
@@ -48,18 +50,20 @@ class Joins(NamedTuple):
 def factorise(spans: Span) -> tuple[tuple[Joins, ...], Matrix]:
     """Return the levels from the leaves up, and `C` for the whole grid."""
     levels = []
+    spans = _computed_now(spans) if len(spans.first) > 1 else spans
     while len(spans.first) > 1:
         left, right, odd = _pairs(spans)
         seam = jnp.concatenate([left.last, -right.first], axis=2)
         basis, closing_gap = jax.vmap(blocks.null_space_and_inverse)(seam)
         levels.append(Joins(basis, closing_gap, _joined(left, right, closing_gap)))
-        spans = _followed_by(_joined(left, right, basis), odd)
+        spans = _computed_now(_followed_by(_joined(left, right, basis), odd))
     return tuple(levels), spans.conditions[0]
 
 
 def climb(levels: tuple[Joins, ...], offsets: Span) -> tuple[list[Array], Vector]:
     """Return the gaps at each level and the whole grid's `c`, from the strips' `a`, `p` and `c`."""
     gaps = []
+    offsets = _computed_now(offsets) if levels else offsets
     for level in levels:
         left, right, odd = _pairs(offsets)
         gap = right.first - left.last
@@ -69,7 +73,7 @@ def climb(levels: tuple[Joins, ...], offsets: Span) -> tuple[list[Array], Vector
             right.last + _matvec(level.effect.last, gap),
             left.conditions + right.conditions + _matvec(level.effect.conditions, gap),
         )
-        offsets = _followed_by(joined, odd)
+        offsets = _computed_now(_followed_by(joined, odd))
     return gaps, offsets.conditions[0]
 
 

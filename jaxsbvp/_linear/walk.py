@@ -7,6 +7,7 @@ Newton step passes through infinity and reverses, the walk keeps its heading, as
 method does at a fold.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -24,16 +25,24 @@ class Heading(NamedTuple):
 
 
 def steer(
-    z: Vector, inverse: Matrix, points: Int[Array, " lanes"], last: Heading
+    z: Vector,
+    inverse: Matrix,
+    points: Int[Array, " lanes"],
+    last: Heading,
+    comparable: Callable[[Vector], Vector],
 ) -> tuple[Vector, Heading]:
-    """Replace the free coordinates `z` of the Newton step in the lanes that are walking."""
+    """Replace the free coordinates `z` of the Newton step in the lanes that are walking.
+
+    `comparable` gives a direction in coordinates that change smoothly with the iterate.
+    """
     # One power iteration, since Newton's step already leans to the worst direction.
     pull = blocks.matvec(inverse, blocks.rmatvec(inverse, z))
     pull = blocks.settled(pull / jnp.sqrt(blocks.total(pull * pull))[None])
     distance = blocks.total(pull * z)
     stride = _STRIDE * jnp.sqrt(points.astype(z.dtype))
     far = distance > stride
-    sense = jnp.where(far & (blocks.total(pull * last.pull) < 0), -last.sense, last.sense)
+    bearing = comparable(pull)
+    sense = jnp.where(far & (blocks.total(bearing * last.pull) < 0), -last.sense, last.sense)
     walked = z + pull * (sense * stride - distance)[None]
-    heading = Heading(blocks.where(far, pull, 0), sense)
+    heading = Heading(blocks.where(far, bearing, 0), sense)
     return blocks.where(jnp.where(far, sense != 0, sense < 0), walked, z), heading

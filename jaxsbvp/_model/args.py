@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact, PyTree, Shaped
 
-from .._jax.types import Structure
+from .._jax.tracing import Structure
 from .._runtime.arrays import as_array, as_float, concrete
 from .._runtime.control import namespace
 from .stored import unpickled

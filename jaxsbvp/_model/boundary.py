@@ -2,11 +2,13 @@
 
 import abc
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
 from .._runtime.arrays import arrays_from_lists, as_float
@@ -46,7 +48,10 @@ class TwoPoint(AbstractBoundary):
         return None
 
     def residual(self, integral: PyTree, ys: PyTree, args: PyTree) -> PyTree:
-        return self.fn(jax.tree.map(lambda y: y[0], ys), jax.tree.map(lambda y: y[1], ys), args)
+        ya, yb = (
+            jax.tree.map(partial(lax.index_in_dim, index=i, keepdims=False), ys) for i in (0, 1)
+        )
+        return self.fn(ya, yb, args)
 
 
 class Initial(AbstractBoundary):

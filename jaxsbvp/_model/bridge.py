@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .levy import Increment, antisymmetric, wedge
 
-Steps = Float[Array, " steps"]
+Lengths = Float[Array, " steps"]
 
 Halves = tuple[Increment, Increment]
 
@@ -23,7 +23,7 @@ class _Choice(NamedTuple):
 
 
 def bisect(
-    key: PRNGKeyArray, hs: Steps, shares: Steps, whole: Increment, candidates: int = _CANDIDATES
+    key: PRNGKeyArray, hs: Lengths, shares: Lengths, whole: Increment, candidates: int = _CANDIDATES
 ) -> tuple[Increment, Increment]:
     """Return each step's parts before and after that share of it, which add up to it exactly.
 
@@ -98,7 +98,7 @@ def _area_terms(
     return whole.A - wedge(parts[0].dW, parts[1].dW) / 2 - sum(means), means, variances
 
 
-def split_evenly(key: PRNGKeyArray, hs: Steps, whole: Increment, factor: int) -> Increment:
+def split_evenly(key: PRNGKeyArray, hs: Lengths, whole: Increment, factor: int) -> Increment:
     """Cut each step into `factor` equal parts, by halving as nearly as can be."""
     pieces, level = {factor: ([0], whole)}, 0  # by their length in parts: where they start
     done = []

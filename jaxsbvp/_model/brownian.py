@@ -250,3 +250,7 @@ def _per_path(path: BrownianPath, fn: Callable[..., Increment]) -> Callable[...,
 def _check_levy(levy: object, choices: tuple[str | None, ...]) -> None:
     if levy not in choices:
         raise ValueError(f"`levy` must be one of {choices}, but got {levy!r}.")
+
+
+def path_keys(key: PRNGKeyArray, numbers: Int[Array, " paths"]) -> PRNGKeyArray:
+    return map_keys(jr.fold_in, jnp.broadcast_to(key, numbers.shape), numbers)

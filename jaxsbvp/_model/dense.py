@@ -16,7 +16,7 @@ from .grid import locate
 _SHARES = (1 - np.cos(np.pi * (np.arange(10) + 0.5) / 10)) / 2
 
 
-class Table(NamedTuple):
+class Tabulated(NamedTuple):
     """Stands in for the equation after pickling: states and rates within each step."""
 
     tables: tuple[PyTree, PyTree]
@@ -35,7 +35,7 @@ def evaluate(
     """Return the states or their rates at the times `t`, for one path or a batch."""
     if success.ndim:
         own_grid = 0 if ts.ndim > 1 else None  # made by vmap, which gives every leaf the path axis
-        axes = (own_grid, 0, 0, 0, 0 if isinstance(flow, Table) else own_grid, None)
+        axes = (own_grid, 0, 0, 0, 0 if isinstance(flow, Tabulated) else own_grid, None)
         return jax.vmap(evaluate, (*axes, None))(ts, ys, success, blanks, flow, t, rate)
 
     def at(t: Array) -> PyTree:
@@ -50,7 +50,7 @@ def evaluate(
         )
         if flow is None:
             values = jax.tree.map(lambda a, b: _blend(share, a, b), left, right)
-        elif isinstance(flow, Table):
+        elif isinstance(flow, Tabulated):
             values = jax.tree.map(lambda x: _polynomial(share, x[n]), flow.tables[rate])
         else:
             held, own = jax.tree.map(lambda x: held_unless(defined, x), (flow, blanks))
@@ -82,12 +82,17 @@ def _polynomial(share: Array, samples: Array) -> Array:
     return jnp.tensordot(weights.astype(samples.dtype), samples, 1, precision="highest")
 
 
-def portable(ts: Array, ys: PyTree, success: Array, blanks: list[Array], flow: Any) -> Table | None:
+def portable(
+    ts: Array, ys: PyTree, success: Array, blanks: list[Array], flow: Any
+) -> Tabulated | None:
     """Return what `flow` gives, as plain arrays."""
-    if flow is None or isinstance(flow, Table):
+    if flow is None or isinstance(flow, Tabulated):
         return flow
     if ts.ndim > 1:
         return jax.vmap(portable)(ts, ys, success, blanks, flow)
     times = ts[:-1, None] + jnp.diff(ts)[:, None] * _SHARES[None].astype(ts.dtype)
     states, rates = (evaluate(ts, ys, success, blanks, flow, times, x) for x in (False, True))
-    return Table((states, rates))
+    return Tabulated((states, rates))
+
+
+Table = Tabulated  # under which name stored solutions look for it

@@ -12,7 +12,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._jax.types import EitherArray
+from .._jax.tracing import EitherArray
 from .._runtime.arrays import as_float, concrete, require_digits, whole_number
 from .._runtime.memory import require_memory
 
@@ -44,7 +44,7 @@ def grid(
         raise ValueError(f"A grid must increase: give finite t0 < t1, not {start} and {end}.")
 
     remedy = "Use fewer steps, or pass `tol` to put them only where they are needed."
-    require_memory(32 * steps, f"A grid of {steps:,} steps", remedy)
+    require_memory(32 * steps, f"A grid of {steps:,} steps", remedy, on_host=True)
     knots = _knots(float(start), float(end), np.ravel(np.asarray(through, float)), dtype)
     if steps < len(knots) - 1:
         raise ValueError(f"Passing through these times takes at least {len(knots) - 1} steps.")
@@ -164,3 +164,10 @@ def require_on_grid(
             f"{what} {time!s} is not a grid point (the nearest is {nearest!s}). "
             "Build the grid with grid(t0, t1, steps, through=times)."
         )
+
+
+def on_times(ts: EitherArray, known: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Interpolate the values, by lines between the known times."""
+    if np.array_equal(ts, known):
+        return values
+    return np.stack([np.interp(ts, known, column) for column in values.T], 1).astype(values.dtype)

@@ -1,15 +1,18 @@
 """The statement of a stochastic boundary value problem."""
 
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._runtime.arrays import arrays_from_lists, as_float
+from .args import PerPath, leaves_of
 from .args import Unknown as Unknown  # stored pickles look for it here
 from .boundary import AbstractBoundary
+from .brownian import BrownianPath, PathLike, unchecked_path
 from .grid import as_grid
 
 Coefficient = Callable[[Array, PyTree, PyTree], PyTree]
@@ -96,3 +99,53 @@ class Guess(eqx.Module):
                     f"Guess takes a state for each of its {len(self.ts)} times, with time first, "
                     f"but `ys` has shape {y.shape}.{hint}"
                 )
+
+
+def require_problem(problem: object) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"Expected a Problem(drift, diffusion, boundary), but got {problem!r}.")
+
+
+def as_path(
+    problem: Problem,
+    path: PathLike,
+    args: PyTree,
+    tol: ArrayLike | None = None,
+    max_points: int | None = None,
+    batch: bool = False,
+) -> BrownianPath:
+    """Check the user's path.
+
+    Without diffusion a bare grid will do, also for a `batch` whose `args` has a `PerPath`.
+
+    With `tol`, an interval is a grid of one step.
+    """
+    if tol is None and max_points is not None:
+        raise ValueError("`max_points` limits the refinement that `tol` asks for. Pass `tol` too.")
+    require_problem(problem)
+    if isinstance(path, BrownianPath):
+        return path
+    if problem.diffusion is not None:
+        raise TypeError(
+            "A problem with diffusion needs a BrownianPath as the second argument, not a bare grid "
+            "or a key. Draw one with BrownianPath.sample(key, ts, dim), or a batch from many keys."
+        )
+    ts = as_grid(list(path) if tol is not None and isinstance(path, tuple) else path)
+    counts = [len(x.values) for x in leaves_of(args, PerPath) if batch]
+    no_noise: Any = np.zeros((*counts[:1], len(ts) - 1, 0), ts.dtype)
+    return unchecked_path(ts, no_noise, None, None)
+
+
+def as_one_path(
+    caller: str,
+    problem: Problem,
+    path: PathLike,
+    args: PyTree,
+    tol: ArrayLike | None,
+    max_points: int | None,
+) -> BrownianPath:
+    path = as_path(problem, path, args, tol, max_points)
+    if path.dW.ndim != 2:
+        other = "solve_batch, or " if caller == "solve" else ""
+        raise ValueError(f"`{caller}` takes one path, but got a batch. Use {other}paths[k].")
+    return path

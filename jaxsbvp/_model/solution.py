@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._jax.settings import with_own_settings
-from .._runtime.arrays import as_float, concrete, standard_size
+from .._runtime.arrays import as_array, as_float, concrete, standard_size
 from .._runtime.chunks import padded
 from .._runtime.control import on_host
 from .args import Args
 from .brownian import BrownianPath, unchecked_path
-from .dense import Table, evaluate, portable
+from .dense import Tabulated, evaluate, portable
 from .problem import Guess
 from .results import (
     INVALID_INPUT,
@@ -90,7 +90,7 @@ class Solution(eqx.Module):
 
     def _at(self, t: ArrayLike, rate: bool) -> PyTree:
         ts, ys = self.ts, self.ys
-        if on_host((ts, ys)) and ts.ndim == 1 and not isinstance(self._flow, Table):
+        if on_host((ts, ys)) and ts.ndim == 1 and not isinstance(self._flow, Tabulated):
             # Compiled code is kept, so it is made for few lengths.
             points = standard_size(len(ts) - 1, 1) + 1
             axis = self.nodes.ndim - 1
@@ -106,7 +106,7 @@ class Solution(eqx.Module):
                 "A batch does not keep its failed iterates. Solve the path alone, with "
                 "solve(problem, paths[k], ..., throw=False), and read `last` from that."
             )
-        return self._trouble.last
+        return jax.tree.map(as_array, self._trouble.last)
 
     @with_own_settings
     def __reduce__(self) -> tuple:

@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax
 
-from .._jax.types import Structure
+from .._jax.tracing import Structure
 
 
 class _Blank(eqx.Module):

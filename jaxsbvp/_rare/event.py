@@ -18,18 +18,17 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._ensemble.job import Job, observed, spread, workers
 from .._jax.code import kernel, large_program
-from .._jax.types import EitherArray
+from .._jax.tracing import EitherArray
 from .._model.args import Normal, PerPath
-from .._model.brownian import map_keys
+from .._model.brownian import map_keys, path_keys
 from .._model.levy import Increment, draw, wedge
 from .._model.results import SUCCESSFUL
 from .._model.solution import Solution
-from .._runtime.chunks import most_lanes, padded
+from .._prepared.solution import Flat
+from .._runtime.chunks import padded
 from .._runtime.control import to_numpy
-from .._runtime.threads import in_threads
-from .._shooting.system import Paths, Solver
-from .._solving.draw import own_values, path_keys
-from .._solving.paths import Flat, require_room, solve_flat, to_solution
+from .._runtime.devices import in_threads
+from .._shooting.system import Paths
 
 _MOST_PATHS_A_CALL = 264  # a CPU's chunk, and about what is drawn between two looks at the weights
 _MOST_NUMBERS_A_CALL = 2**23  # in the trajectories
@@ -64,31 +63,31 @@ class Event:
     """Evaluates margins, a fixed number of paths at a time, and counts the solves."""
 
     def __init__(self, job: Job, above: np.ndarray, mesh: Mesh, on_solves: Callable[[int], object]):
-        setup = job.setup
-        _, points, d = setup.guess.shape
+        prepared = job.prepared
+        _, points, d = prepared.guess.shape
         self.job = job
         self.solves = 0
         self.failures = 0
-        self.dimension = (points - 1) * setup.model.layout.noise_dim + sum(
-            math.prod(x.shape) for x in setup.sources if isinstance(x, Normal)
+        self.dimension = (points - 1) * prepared.model.layout.noise_dim + sum(
+            math.prod(x.shape) for x in prepared.sources if isinstance(x, Normal)
         )
-        lengths = {len(x.values) for x in setup.sources if isinstance(x, PerPath)}
+        lengths = {len(x.values) for x in prepared.sources if isinstance(x, PerPath)}
         if len(lengths) > 1:
             raise ValueError(f"The PerPath leaves must be equally long, not {sorted(lengths)}.")
         self.rows = max(lengths, default=1)
-        self.dtype = setup.guess.dtype
+        self.dtype = prepared.guess.dtype
         self.units = np.ones(above.shape)  # in which the entries' margins are compared
         self._above = above
-        hurried = np.minimum(np.asarray(setup.max_steps), np.int32(_MOST_STEPS_OF_A_SEARCH))
+        hurried = np.minimum(np.asarray(prepared.max_steps), np.int32(_MOST_STEPS_OF_A_SEARCH))
         self._in_a_hurry = job._replace(
-            setup=dataclasses.replace(setup, max_steps=jax.device_put(hurried), check=None)
+            prepared=dataclasses.replace(prepared, max_steps=jax.device_put(hurried), check=None)
         )
         self._mesh = mesh
         self._on_solves = on_solves
-        lanes = most_lanes(points, d, self.dtype, None, False, setup.system.solver is Solver.DENSE)
+        lanes = prepared.chunk_size(mesh)
         fitting = max(1, _MOST_NUMBERS_A_CALL // (points * d))
         self.size = min(_MOST_PATHS_A_CALL, fitting, max(32, 4 * lanes))
-        require_room(setup, self.size, "Use fewer states or steps.")
+        prepared.require_room(self.size, "Use fewer states or steps.")
 
     def margins(
         self, points: Points, is_search: bool = False
@@ -127,16 +126,16 @@ class Event:
 
     def solutions(self, points: Points) -> list[Solution]:
         """Return the solution at each point."""
-        setup = self.job.setup
+        prepared = self.job.prepared
         found = []
         for start in range(0, len(points.z), self.size):
             some = points.take(slice(start, start + self.size))
             z, rows, numbers, wanted = _filled(some, self.size, self.dtype)
             paths = _paths(self.job, z, rows, numbers)
-            flat = to_numpy(solve_flat(setup, paths, wanted=wanted))
+            flat = to_numpy(prepared.solve(paths, wanted=wanted))
             for k in range(len(some.z)):
                 own, one = jax.tree.map(lambda x, k=k: x[k : k + 1], (to_numpy(paths.own), flat))
-                found.append(to_solution(setup, own, one._replace(closest=None), True))
+                found.append(prepared.solution(own, one._replace(closest=None), True))
         self.solves += len(found)
         return found
 
@@ -154,26 +153,26 @@ def _filled(points: Points, size: int, dtype: np.dtype) -> tuple[EitherArray, ..
 
 @kernel
 def _paths(job: Job, z: Array, rows: Array, numbers: Array) -> Paths:
-    setup = job.setup
+    prepared = job.prepared
     hs = jnp.diff(job.ts).astype(z.dtype)
-    dim = setup.model.layout.noise_dim
+    dim = prepared.model.layout.noise_dim
     used = len(hs) * dim
     dW = z[:, :used].reshape(len(z), len(hs), dim) * jnp.sqrt(hs)[None, :, None]
     normals = []
-    for source in setup.sources:
+    for source in prepared.sources:
         shape = source.shape if isinstance(source, Normal) else (0,)
         size = math.prod(shape)
         normals.append(z[:, used : used + size].reshape(len(z), *shape))
         used += size
-    increments = _with_areas(job, dW, numbers) if setup.levy else Increment(dW, None, None)
-    return Paths(increments, own_values(setup, rows, normals))
+    increments = _with_areas(job, dW, numbers) if prepared.levy else Increment(dW, None, None)
+    return Paths(increments, prepared.own_values(rows, normals))
 
 
 def _with_areas(job: Job, dW: Array, numbers: Array) -> Increment:
     """Add areas that have their own law, given the increments."""
 
     def one(key: Array, dW: Array, is_drawn: Array) -> Increment:
-        free = draw(key, jnp.diff(job.ts), dW.shape[1], job.setup.levy)
+        free = draw(key, jnp.diff(job.ts), dW.shape[1], job.prepared.levy)
         assert free.H is not None
         A = None if free.A is None else free.A + wedge(free.H, dW - free.dW)
         H, A = jax.tree.map(lambda x: (is_drawn * x).astype(dW.dtype), (free.H, A))
@@ -191,7 +190,7 @@ def _observe(
     parallel: bool = True,
 ) -> Float[Array, "paths entries"]:
     paths = _paths(job, z, rows, numbers)
-    return _entries(job, paths.own, solve_flat(job.setup, paths, parallel=parallel, wanted=wanted))
+    return _entries(job, paths.own, job.prepared.solve(paths, parallel=parallel, wanted=wanted))
 
 
 _observe_all = functools.partial(_observe, parallel=False)
@@ -199,6 +198,6 @@ _observe_all = functools.partial(_observe, parallel=False)
 
 @large_program
 def _entries(job: Job, own: list[Array], flat: Flat) -> Array:
-    leaves = jax.tree.leaves(observed(job.setup, job.observe, own, flat))
+    leaves = jax.tree.leaves(observed(job.prepared, job.observe, own, flat))
     values = jnp.concatenate([x.reshape(len(x), -1) for x in leaves], axis=1)
     return jnp.where((flat.code == SUCCESSFUL)[:, None], values, np.nan)

@@ -15,13 +15,12 @@ from .._model.brownian import as_key
 from .._model.grid import as_grid
 from .._model.problem import Problem
 from .._model.solution import GuessLike, Solution
+from .._prepared.method import Method
+from .._prepared.prepared import Prepared
 from .._runtime.devices import Devices, mesh_over
-from .._runtime.progress import progress_bar
-from .._runtime.warn import warn
+from .._runtime.messages import progress_bar, warn
 from .._shooting.segmentation import AbstractSegmentation
 from .._shooting.tolerance import Newton
-from .._solving.draw import require_enough
-from .._solving.method import Method, set_up
 from .._steppers.base import AbstractStepper
 from .event import Event, Points
 from .result import Probability
@@ -82,9 +81,9 @@ def probability(
         if not (np.ndim(value) == 0 and value > 0):
             raise ValueError(f"`{name}` must be a number above 0, but got {value!r}.")
     require_concrete("probability", problem, key, ts, guess, args, above)
-    setup = set_up(problem, ts, guess, args, Method.of(stepper, segmentation, newton))
-    require_enough(setup, 1)
-    job = Job(setup, key, ts, capture_observable(setup, observe))
+    prepared = Prepared.of(problem, ts, guess, args, Method.of(stepper, segmentation, newton))
+    prepared.require_enough(1)
+    job = Job(prepared, key, ts, capture_observable(prepared, observe))
     require_concrete("probability", job)
     thresholds = _thresholds(above, job.observe.shapes)
     random = np.random.default_rng(np.asarray(jr.key_data(key)).ravel().tolist())

@@ -4,11 +4,15 @@ Another member may have used up the points, or kept the rounds from ending. This
 under `jit` such members stay failed.
 """
 
+from collections.abc import Callable
+from typing import cast
+
 import jax
 import numpy as np
 
+from .._model.grid import on_times
 from .._model.results import INVALID_INPUT, SUCCESSFUL
-from .grid import Grid, on_times, with_step_lengths
+from .grid import Grid, with_step_lengths
 from .loop import Refinement, RefinementState, capacity_for, had_every_chance, refine
 from .slowed import by_slower_problems
 
@@ -67,7 +71,7 @@ def _with_paths(grid: Grid, count: int) -> Grid:
 
 def _member(job: Refinement, k: int, may_grow: bool) -> Refinement:
     def guess(ts: jax.Array) -> jax.Array:
-        zs = job.guess(ts)
+        zs = cast(Callable, job.guess)(ts)
         return zs if len(zs) == 1 else zs[k : k + 1]
 
     own = [x[k : k + 1] for x in job.own]

@@ -1,7 +1,6 @@
 """From the user's call to the rounds of refinement, and back to a differentiable `Solution`."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,32 +12,22 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .._flatten.pose import Posed, guess_on, pose
-from .._jax.tracing import is_staging, is_traced
-from .._jax.types import EitherArray
-from .._model.boundary import Initial
-from .._model.brownian import BrownianPath, as_key, grid_of, unchecked_path
+from .._jax.tracing import EitherArray, is_staging, is_traced, stop_gradient
+from .._model.brownian import BrownianPath, as_key, grid_of, path_keys, unchecked_path
 from .._model.grid import require_within
 from .._model.levy import REFINEMENT_STREAM, Increment
 from .._model.problem import Problem
 from .._model.results import GRID_TOO_COARSE, SINGULAR, SUCCESSFUL, TOLERANCE_NOT_MET
 from .._model.solution import GuessLike, Solution
+from .._prepared.method import Method, default_stepper
+from .._prepared.prepared import Prepared
+from .._prepared.solution import Flat
 from .._runtime.arrays import as_float, concrete, whole_number
 from .._runtime.control import namespace, to_numpy
 from .._runtime.devices import Placement, is_default
 from .._runtime.memory import require_blocks
 from .._shooting.system import Paths
 from .._shooting.tolerance import default_rtol
-from .._solving.draw import path_keys
-from .._solving.given import given_paths
-from .._solving.method import Method, Setup, default_stepper, on_grid
-from .._solving.paths import (
-    Flat,
-    attach_derivative,
-    require_room_for_grid,
-    solve_flat,
-    stop_gradient,
-    to_solution,
-)
 from .._steppers.gauss import Gauss
 from .alone import with_members_alone
 from .grid import Grid, through
@@ -53,8 +42,8 @@ _LEAST_JUDGED = 0.01
 _NUMBERS = 2**24  # in a batch's trajectories, which bounds the default `max_points`
 
 
-class Accuracy(NamedTuple):
-    """As the user gave them."""
+class Request(NamedTuple):
+    """The accuracy, as the user asked for it."""
 
     tol: ArrayLike | None
     key: PRNGKeyArray | None
@@ -62,8 +51,7 @@ class Accuracy(NamedTuple):
 
 
 class FirstRound(NamedTuple):
-    posed: Posed
-    method: Method  # with its defaults
+    posed: Posed  # with its derivatives, which the job's lacks
     given: Paths
     job: Refinement
     grid: Grid  # to start from
@@ -84,11 +72,8 @@ def solve_to_tolerance(
 ) -> Solution:
     ts = grid_of(path)
     posed = pose(problem, guess, args, ts, path.dW.dtype)
-    initial_value = isinstance(problem.boundary, Initial)
-    is_checked = method.check
-    request = Accuracy(tol, key, max_points)
-    posed, method, given, job, grid = prepare(posed, path, guess, method, initial_value, request)
-    job = job._replace(solve=functools.partial(solve_flat, chunk_size=chunk_size, mesh=mesh))
+    posed, given, job, grid = prepare(posed, path, guess, method, Request(tol, key, max_points))
+    job = job._replace(chunk_size=chunk_size, mesh=mesh)
     end = refined_for_derivatives_too(job, grid, posed.model, given.own)
     staged = is_traced(end)
     if not staged and len(given.increments.dW) == 1:
@@ -100,17 +85,24 @@ def solve_to_tolerance(
     if not staged:
         flat, grid = trimmed(flat, grid)
     grid = _following(grid, ts, given.increments)
-    setup = _set_up(posed, method, initial_value, grid, flat.zs)
+    stepper = job.method.stepper if method.stepper is None else method.stepper
+    moving = job._replace(posed=posed, method=job.method._replace(stepper=stepper))
+    prepared = moving.prepared(grid, flat.zs)
     paths = Paths(grid.increments, given.own)
     single = path.dW.ndim == 2
-    if is_checked and flat.zs.dtype == np.float32:
+    if method.check and flat.zs.dtype == np.float32:
         # Halving cannot show a variation that every grid loses in rounding.
-        judged = _set_up(posed, method._replace(check=True), initial_value, grid, flat.zs)
+        judged = job._replace(method=job.method._replace(check=True)).prepared(grid, flat.zs)
         judged = judged.held_to(_BEYOND_TOL * job.tol + _LEAST_JUDGED)
         codes = to_numpy(job.solve(*stop_gradient((judged, paths))).code)
         flat = flat.failed_as(SINGULAR, codes == GRID_TOO_COARSE)
-    flat = attach_derivative(setup, paths, flat, chunk_size, not staged and is_default(mesh))
-    solution = to_solution(setup, given.own, flat, single)
+    flat = prepared.with_derivative(paths, flat, chunk_size, not staged and is_default(mesh))
+    solution = prepared.solution(given.own, flat, single)
+    return with_path(solution, grid, single)
+
+
+def with_path(solution: Solution, grid: Grid, single: bool) -> Solution:
+    """Return the solution with the Brownian path of its refined grid."""
     increments = jax.device_put(jax.tree.map(lambda x: x[0] if single else x, grid.increments))
     return dataclasses.replace(solution, path=unchecked_path(solution.ts, *increments))
 
@@ -120,9 +112,9 @@ def prepare(
     path: BrownianPath,
     guess: GuessLike,
     method: Method,
-    initial_value: bool,
-    request: Accuracy,
+    request: Request,
 ) -> FirstRound:
+    """Check the request, and return what the rounds start from."""
     ts = grid_of(path)
     require_within(ts, posed.times)
     noisy = posed.model.layout.noise_dim > 0
@@ -130,8 +122,8 @@ def prepare(
     tol = _checked(request.tol, dtype)
     chosen = method.stepper is None
     method = _with_defaults(method, posed, path, tol)
-    on_first_grid = on_grid(posed, ts, len(ts) - 1, method, initial_value)
-    given = given_paths(on_first_grid, path)
+    on_first_grid = Prepared.on_grid(posed, ts, len(ts) - 1, method)
+    given = on_first_grid.given(path)
     count = len(given.increments.dW)
     if len(posed.guess) not in (1, count):
         raise ValueError(
@@ -140,7 +132,7 @@ def prepare(
     most = _most_steps(request.max_points, posed, len(ts), count, noisy, chosen)
     if request.max_points is not None:
         remedy = "Lower `max_points`, or solve fewer paths at a time."
-        require_room_for_grid(on_first_grid, request.max_points, count, remedy)
+        on_first_grid.require_room(count, remedy, request.max_points)
     if not noisy:  # the estimate reads the drift's Jacobian at each step
         remedy = "For a large state, solve on two fixed grids and compare, as by error_estimate."
         require_blocks("Without noise, `tol`", most, posed.model.layout.size, dtype, remedy)
@@ -152,7 +144,9 @@ def prepare(
     inputs = (frozen, first, own, tol, keys, method, stop_gradient(guess))
     staged = is_staging() or is_traced(inputs)
     xp: Any = jnp if staged else np
-    first_ts, increments, tol = jax.tree.map(xp.asarray, (*first, tol))
+    first_ts, increments, tol = (
+        jax.tree.map(xp.asarray, (*first, tol)) if staged else to_numpy((*first, tol))
+    )
     grid = Grid(first_ts.astype(dtype), xp.int32(len(ts) - 1), increments)
     added: list[EitherArray] = [x for x in (frozen.times, graded) if x is not None and len(x)]
     points = len(ts) + sum(map(len, added))
@@ -160,24 +154,23 @@ def prepare(
     for times in added:
         grid = through(grid, times, keys)
 
+    def guess_at(ts: Array) -> Array:
+        if frozen.constant_guess and not frozen.model.layout.hidden:
+            paths, _, d = frozen.guess.shape
+            return namespace(frozen.guess).broadcast_to(frozen.guess[:, :1], (paths, len(ts), d))
+        return stop_gradient(guess_on(frozen, guess, ts))
+
     job = Refinement(
-        functools.partial(_set_up, frozen, method, initial_value),
-        lambda ts: stop_gradient(guess_on(frozen, guess, ts)),
-        solve_flat,
+        frozen,
+        stop_gradient(method),
+        guess_at,
         own,
         keys,
         tol,
         most,
         _most_steps(request.max_points, posed, len(ts), 1, noisy, chosen),
-        getattr(method.stepper, "_order", 2),
     )
-    return FirstRound(posed, method, given, job, grid)
-
-
-def _set_up(posed: Posed, method: Method, initial_value: bool, grid: Grid, guess: Array) -> Setup:
-    posed = posed._replace(guess=guess)
-    setup = on_grid(posed, grid.ts, grid.steps, method, initial_value)
-    return dataclasses.replace(setup, estimates_rate=False)  # a finer grid is the remedy here
+    return FirstRound(posed, given, job, grid)
 
 
 def _checked(tol: ArrayLike | None, dtype: DTypeLike) -> EitherArray:
@@ -233,7 +226,7 @@ def _bridge_keys(key: PRNGKeyArray | None, path: BrownianPath) -> PRNGKeyArray:
 
 def outcome(end: RefinementState, tol: Array) -> Flat:
     """Fail the paths whose error is too large, and say where a lone path's comes from."""
-    xp = namespace(end.flat)
+    xp = namespace(end.flat.code)
     flat = end.flat
     found = end.estimate
     # In a batch that falls short as a whole, the paths that are accurate are still answers.

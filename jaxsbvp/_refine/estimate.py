@@ -6,16 +6,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._linear.scaling import ROUNDINGS, without_offset
+from .._prepared.prepared import Prepared
+from .._prepared.solution import Flat
 from .._runtime.control import namespace
-from .._solving.method import Setup
-from .._solving.paths import Flat
 from .grid import Counts, Grid
 
 
 class Round(NamedTuple):
     """A solve on one grid."""
 
-    setup: Setup  # its guess is the last round's solution, carried over to this grid
+    prepared: Prepared  # its guess is the last round's solution, carried over to this grid
     grid: Grid
     own: list[Array]
     flat: Flat
@@ -45,7 +45,7 @@ def sizes_of(zs: Array, rounding: Array, least: Array, tol: Array) -> Float[Arra
 
 def can_split(grid: Grid, parts: Counts | int) -> Bool[Array, " capacity"]:
     """Return whether the parts of each step would be well above the rounding of their times."""
-    xp = namespace(grid)
+    xp = namespace(grid.ts)
     info = np.finfo(grid.ts.dtype)
     reach = xp.maximum(xp.maximum(-grid.ts[:-1], grid.ts[1:]), info.tiny**0.2)
     return xp.diff(grid.ts) > 8 * parts * info.eps * reach

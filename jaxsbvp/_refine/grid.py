@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._jax.code import kernel
-from .._jax.tracing import is_traced
-from .._jax.types import EitherArray
+from .._jax.tracing import EitherArray, is_traced
 from .._model.bridge import bisect
 from .._model.brownian import map_keys
 from .._model.grid import locate
@@ -48,13 +47,6 @@ class Grid(NamedTuple):
         return Grid(ts, np.int32(steps), increments)  # pyright: ignore[reportArgumentType]
 
 
-def on_times(ts: EitherArray, known: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Interpolate the values, by lines between the known times."""
-    if np.array_equal(ts, known):
-        return values
-    return np.stack([np.interp(ts, known, column) for column in values.T], 1).astype(values.dtype)
-
-
 def with_step_lengths(ts: np.ndarray, lengths: np.ndarray, kept: np.ndarray) -> np.ndarray:
     """Return times through the `kept` ones, with steps of about those lengths between the `ts`."""
     elapsed = np.r_[0, np.cumsum(np.diff(ts) / lengths)]  # in such steps
@@ -74,7 +66,7 @@ def subdivide(
 
     With noise a step is cut in two at most, at its middle or at that share of it.
     """
-    xp = namespace(grid, counts)
+    xp = namespace(grid.ts, counts)
     shares = xp.full(len(counts), 0.5, grid.ts.dtype) if shares is None else shares
     ends = xp.cumsum(counts, dtype=np.int32)
     steps = ends[-1]
@@ -120,7 +112,7 @@ def _halved(
 
 def through(grid: Grid, times: Array, keys: PRNGKeyArray | None) -> Grid:
     """Add the times that lie between grid points, for which there must be room."""
-    xp = namespace(grid, times)
+    xp = namespace(grid.ts, times)
     times = to_numpy(times)
 
     def missing(grid: Grid) -> Bool[Array, " times"]:
@@ -128,13 +120,14 @@ def through(grid: Grid, times: Array, keys: PRNGKeyArray | None) -> Grid:
         off = ~locate(ts, xp.asarray(times))[1] & (times > ts[0]) & (times < ts[-1])
         return off & (grid.steps + xp.cumsum(off) < len(ts))
 
-    def add(grid: Grid) -> Grid:  # one in each step
+    def add(grid: Grid) -> tuple[Grid, Array]:  # one in each step
         ts = xp.asarray(grid.ts)
         wanted = xp.sort(xp.where(missing(grid), times, np.inf))
         first = xp.searchsorted(wanted, ts[:-1], side="right")
         time = xp.append(wanted, np.inf)[first].astype(ts.dtype)
         cut = time < ts[1:]
         shares = xp.where(cut, time - ts[:-1], 0.5) / xp.where(cut, xp.diff(ts), 1)
-        return subdivide(grid, (grid.used * (1 + cut)).astype(np.int32), keys, shares)[0]
+        grid = subdivide(grid, (grid.used * (1 + cut)).astype(np.int32), keys, shares)[0]
+        return grid, missing(grid).any()
 
-    return repeat(lambda grid: missing(grid).any(), add, grid)
+    return repeat(add, grid)

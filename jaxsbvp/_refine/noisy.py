@@ -15,7 +15,6 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._drivers.derivative import solve_linearised
 from .._flatten.layout import TIME
 from .._flatten.model import Model
 from .._jax.code import kernel
@@ -23,6 +22,7 @@ from .._linear.scaling import ROUNDINGS
 from .._model.bridge import bisect
 from .._model.brownian import map_keys
 from .._model.levy import Increment
+from .._prepared.derivative import solve_linearised
 from .._runtime.chunks import even_lanes, lanes_last, map_chunks, most_lanes, padded, paths_first
 from .._runtime.control import namespace, to_numpy
 from .._shooting.system import Paths, System
@@ -49,9 +49,9 @@ class _Paths(NamedTuple):
 
 def estimate(this: Round, keys: PRNGKeyArray, tol: Array, least: Array) -> ErrorEstimate:
     xp = namespace(this.flat)
-    setup, grid, own, flat, solved = this
+    prepared, grid, own, flat, solved = this
     inputs = _Paths(keys, Paths(grid.increments, own), flat.zs, flat.nodes, solved)
-    errors, squares = to_numpy(_trials(setup.system, inputs, least, tol))
+    errors, squares = to_numpy(_trials(prepared.system, inputs, least, tol))
     errors = xp.where(solved & xp.isfinite(errors), errors, np.inf)
     error = xp.sqrt(xp.where(solved, errors**2, 0).sum() / xp.maximum(solved.sum(), 1))
     # The steps that carry most of the variance. Halving the others would gain far less.
@@ -83,7 +83,7 @@ def _trials(system: System, per_path: _Paths, least: Array, tol: Array) -> tuple
         defects = _defects(system, keys, paths, zs)
         about = Solved(system, jax.tree.map(lanes_last, paths), lanes_last(zs))
         forcing = lanes_last(padded(defects, zs.shape[1], axis=1))
-        errors = paths_first(solve_linearised(about, lanes_last(nodes), solved, forcing))
+        errors = paths_first(solve_linearised(about, lanes_last(nodes), solved, forcing, system))
         # A constant rounds nothing, however large it is.
         largest = jnp.where(jnp.ptp(zs, axis=1) > 0, jnp.abs(zs).max(1), 0).max(1)
         sizes = sizes_of(zs, largest[:, None, None] / ROUNDINGS, least, tol)

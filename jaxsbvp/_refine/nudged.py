@@ -7,14 +7,10 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._flatten.model import Model
-from .._jax.lockstep import batch_max
-from .._jax.tracing import is_staging, is_traced
-from .._jax.types import EitherArray
+from .._jax.tracing import EitherArray, batch_max, is_staging, is_traced, stop_gradient
+from .._runtime.arrays import pattern
 from .._runtime.control import namespace, to_numpy
-from .._shooting.products import pattern
 from .._shooting.system import Own
-from .._solving.method import Setup
-from .._solving.paths import stop_gradient
 from .grid import Grid
 from .loop import Refinement, RefinementState, refine
 
@@ -38,16 +34,14 @@ def refined_for_derivatives_too(
         def nudged(values: PyTree, nudges: PyTree) -> PyTree:
             return eqx.apply_updates(values, jax.tree.map(lambda x: is_nudged * x, nudges))
 
-        def set_up(grid: Grid, guess: Array) -> Setup:
-            setup = job.set_up(grid, guess)
-            callbacks, args = nudged((setup.model.callbacks, setup.model.args), nudges[:2])
-            return setup.with_model(callbacks=callbacks, args=args)
-
-        return refine(job._replace(set_up=set_up, own=nudged(job.own, nudges[2])), grid)
+        model = job.posed.model
+        callbacks, args = nudged((model.callbacks, model.args), nudges[:2])
+        posed = job.posed.with_model(callbacks=callbacks, args=args)
+        return refine(job._replace(posed=posed, own=nudged(job.own, nudges[2])), grid)
 
     def coarser(end: RefinementState) -> Grid:
         """Return its grid before the last halving, which the next refinement will repeat."""
-        xp = namespace(end)
+        xp = namespace(end.grid.ts)
         known = end.grid
         kept = xp.minimum(2 * np.arange(len(known.ts)), known.steps)
         halved = known._replace(ts=known.ts[kept], steps=(known.steps + 1) // 2)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._flatten.model import Model
-from .._jax.lockstep import any_lane
+from .._jax.tracing import any_lane
 from .._shooting.system import Own, State
 
 _MOST_LANDMARKS = 8  # in a step

@@ -6,6 +6,9 @@ to know which that is. A layer hardly moves as it narrows, so each grid suits th
 Python, so `jit` goes without.
 """
 
+from collections.abc import Callable
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,11 +16,11 @@ from jaxtyping import Array, Float
 
 from .._flatten.model import Model, Stepping
 from .._jax.code import kernel
+from .._model.grid import on_times
 from .._model.results import NOT_CONVERGED, SUCCESSFUL
 from .._runtime.control import to_numpy
 from .._shooting.system import Own
-from .._solving.method import Setup
-from .grid import Grid, on_times, with_step_lengths
+from .grid import Grid, with_step_lengths
 from .loop import Refinement, RefinementState, capacity_for, refine
 
 # Rates are in units of the interval's length.
@@ -46,14 +49,14 @@ def by_slower_problems(job: Refinement, first: Grid, end: RefinementState) -> Re
 
 def _own_rates(job: Refinement, first: Grid) -> Float[np.ndarray, " d"]:
     """Return how fast each component acts on itself, which no choice of units changes."""
-    setup = to_numpy(job.set_up(first, job.guess(first.ts)))
-    ts = setup.system.ts
-    points = setup.system.condition_points
+    prepared = to_numpy(job.prepared(first, cast(Callable, job.guess)(first.ts)))
+    ts = prepared.system.ts
+    points = prepared.system.condition_points
     # A user's stepper has been traced for the model as it is.
-    if not isinstance(setup.system.advance, Stepping):
-        return np.zeros(setup.guess.shape[2])
+    if not isinstance(prepared.system.advance, Stepping):
+        return np.zeros(prepared.guess.shape[2])
     own = [x[0] for x in to_numpy(job.own)]
-    rates = _rates_at_the_conditions(setup.model, ts[points], setup.guess[0, points], own)
+    rates = _rates_at_the_conditions(prepared.model, ts[points], prepared.guess[0, points], own)
     return np.nan_to_num(np.asarray(rates), posinf=0).max(0) * (ts[-1] - ts[0])
 
 
@@ -91,10 +94,9 @@ def _by_stages(job: Refinement, first: Grid, rates: np.ndarray) -> RefinementSta
 def _capped(job: Refinement, rates: np.ndarray, cap: float) -> Refinement:
     pace = (cap / np.maximum(rates, cap)).astype(job.tol.dtype)
 
-    def set_up(grid: Grid, guess: Array) -> Setup:
-        return job.set_up(grid, guess).with_model(pace=pace)
-
-    return job._replace(set_up=set_up, tol=np.maximum(job.tol, _ROUGH).astype(job.tol.dtype))
+    return job._replace(
+        posed=job.posed.with_model(pace=pace), tol=np.maximum(job.tol, _ROUGH).astype(job.tol.dtype)
+    )
 
 
 def _resumed(job: Refinement, first: Grid, last: RefinementState) -> RefinementState:

@@ -55,20 +55,20 @@ def carry_over(old: Round, grid: Grid, parents: Parents, straight: Array) -> Arr
     xp = namespace(old.flat)
     begin = old.grid.ts[parents[:-1]]
     inputs = (begin, grid.ts[:-1] - begin, old.flat.zs[:, parents[:-1]], grid.increments, old.own)
-    zs = to_numpy(stepped(old.setup.system, grid.steps, *inputs))
+    zs = to_numpy(stepped(old.prepared.system, grid.steps, *inputs))
     fits = xp.isfinite(zs).all(2, keepdims=True) & grid.used[None, :, None]
     return xp.concatenate([xp.where(fits, zs, straight[:, :-1]), straight[:, -1:]], axis=1)
 
 
 def estimate(this: Round, old: Memory, tol: Array, least: Array, order: int) -> ErrorEstimate:
     xp = namespace(this.flat)
-    setup, grid, _, flat, solved = this
+    prepared, grid, _, flat, solved = this
     eps = np.finfo(tol.dtype).eps
     defects, hidden, stiffness, sizes, lost = _local_errors(this, least, tol)
     defect = defects.max(1)
     condition = flat.stats["condition"]
 
-    change = (xp.abs(flat.zs - setup.guess) / sizes).max((1, 2))
+    change = (xp.abs(flat.zs - prepared.guess) / sizes).max((1, 2))
     # Rounding leaves an error that halving need not show, and so does a switch within a step.
     errors = xp.maximum(change, xp.maximum(eps * (1 + condition / 10), hidden.max()))
     errors = xp.where(old.halved & solved, xp.maximum(errors, lost), np.inf)
@@ -106,17 +106,17 @@ class _Local(NamedTuple):
 
 def _local_errors(this: Round, least: Array, tol: Array) -> _Local:
     xp = namespace(this.flat)
-    setup, grid, own, flat, solved = this
+    prepared, grid, own, flat, solved = this
     ts = grid.ts[:-1]
     hs = xp.diff(grid.ts)
     start = flat.zs[:, :-1]
     end = flat.zs[:, 1:]
 
     def half_step(ts: Array, zs: Array) -> Array:
-        return to_numpy(stepped(setup.system, grid.steps, ts, hs / 2, zs, grid.increments, own))
+        return to_numpy(stepped(prepared.system, grid.steps, ts, hs / 2, zs, grid.increments, own))
 
     middle = half_step(ts, start)
-    found = to_numpy(probe(setup.model, grid.steps, grid.ts, (start, middle, end), own))
+    found = to_numpy(probe(prepared.model, grid.steps, grid.ts, (start, middle, end), own))
     counted = solved[:, None] & grid.used[None]
     rounding = xp.where(xp.isfinite(found.rounding), found.rounding, 0).sum(1, keepdims=True)
     sizes = sizes_of(flat.zs, rounding, least, tol)

@@ -1,5 +1,6 @@
 """Small helpers for values that may be traced, concrete or plain Python."""
 
+import contextlib
 import operator
 from typing import SupportsIndex
 
@@ -10,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, PyTree
+
+from .._jax.tracing import is_at_top_level
 
 
 def concrete(value: object) -> np.ndarray | None:
@@ -34,7 +37,7 @@ def as_array(value: object, dtype: DTypeLike | None = None) -> Array:
         if array.dtype.kind not in "biufc":
             return jnp.asarray(value, dtype)
         value = array
-    with jax.ensure_compile_time_eval():
+    with contextlib.nullcontext() if is_at_top_level() else jax.ensure_compile_time_eval():
         return jax.device_put(value)
 
 
@@ -117,3 +120,11 @@ def require_digits(what: str, exact: np.ndarray, dtype: DTypeLike, allowed: Arra
                 f"{np.nanmax(moved):.2g}. Subtract their offset, or call "
                 'jax.config.update("jax_enable_x64", True) first.'
             )
+
+
+def pattern(*shape: int) -> Array:
+    """Return numbers in [-1, 1] that stand in for random ones, and are always the same."""
+    numbers = jnp.arange(1, np.prod(shape) + 1, dtype=np.uint32).reshape(shape)
+    for factor in (0x7FEB352D, 0x846CA68B):  # the multipliers of Wellons's hash, lowbias32
+        numbers = (numbers ^ numbers >> 16) * np.uint32(factor)
+    return (numbers >> 8).astype(np.float32) / 2**23 - 1

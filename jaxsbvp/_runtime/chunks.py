@@ -9,10 +9,9 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
+from .._jax.hints import transposed
 from .._jax.settings import default_device, on_accelerator
-from .._jax.tracing import is_traced
-from .._jax.transposes import transposed
-from .._jax.types import Device, EitherArray
+from .._jax.tracing import Device, EitherArray, is_traced
 from .control import namespace
 
 # Up to this size a state is worked on entry by entry, across paths. Past it, as whole matrices.
@@ -30,7 +29,7 @@ _TRAJECTORIES = 16
 _KRYLOV_VECTORS = 3400  # GMRES's directions and their images, with the most breaks
 _ALIGNMENT = 64  # bytes, as XLA asks
 _CPU_BYTES = 2**29  # for a chunk, so that one on every core still fits a laptop
-_ACCELERATOR_LANES = 2**16  # enough to fill a GPU several times over
+_ACCELERATOR_LANES = 2**18  # which fill a large GPU with a path to a thread
 _ACCELERATOR_BYTES = 2**31  # if the device does not say
 
 
@@ -54,8 +53,9 @@ def most_lanes(
     device: Device | None = None,
     staged: bool = True,
     dense: bool = True,
+    slots: int | None = None,
 ) -> int:
-    """Return the largest chunk that suits the device, if every grid point may be a node."""
+    """Return the largest chunk that suits the device. By default every grid point is a slot."""
     chosen = default_device() if device is None else device
     if chosen.platform == "cpu" and not on_accelerator():
         widest, narrower = _STAGED_LANES if staged else _LANES_FROM_PYTHON
@@ -65,8 +65,13 @@ def most_lanes(
         limit = (chosen.memory_stats() or {}).get("bytes_limit")
         lanes = _ACCELERATOR_LANES
         budget = limit // 3 if limit else _ACCELERATOR_BYTES
-    each = working_bytes(points, points, d, dtype) if dense else matrix_free_bytes(points, d, dtype)
-    return max(1, min(lanes, budget // each))
+    each = (
+        working_bytes(points, slots or points, d, dtype)
+        if dense
+        else matrix_free_bytes(points, d, dtype)
+    )
+    fitting = max(1, budget // each)
+    return min(lanes, 1 << (fitting.bit_length() - 1))
 
 
 def even_lanes(paths: int, most: int) -> int:
@@ -161,8 +166,17 @@ def padded(x: EitherArray, length: int, mode: str = "constant", axis: int = 0) -
     """Fill an axis up to a standard length."""
     if x.shape[axis] == length:
         return x
-    widths = [(0, length - x.shape[axis] if i == axis else 0) for i in range(x.ndim)]
-    return namespace(x).pad(x, widths, mode)
+    if namespace(x) is np:  # whose `pad` takes ten times as long over a small array
+        x = np.asarray(x)
+        filled = np.zeros((*x.shape[:axis], length, *x.shape[axis + 1 :]), x.dtype)
+        given, spare = np.split(filled, [x.shape[axis]], axis)
+        given[...] = x
+        if mode == "edge":
+            spare[...] = x.take([-1], axis)
+        return filled
+    return jnp.pad(
+        x, [(0, length - x.shape[axis] if i == axis else 0) for i in range(x.ndim)], mode
+    )
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> EitherArray:

@@ -1,21 +1,36 @@
-"""Spread the paths of a batch over devices."""
+"""Spread the paths of a batch over devices, and its chunks over the cores."""
 
+import collections
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+import functools
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import joblib
 import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from .._jax.settings import asked_layout, chosen_layout, default_device, default_platform
-from .._jax.tracing import is_staging, is_traced
-from .._jax.types import Device
+from .._jax.settings import (
+    asked_layout,
+    carrying_settings,
+    chosen_layout,
+    default_device,
+    default_platform,
+)
+from .._jax.tracing import Device, is_staging, is_traced
 
 Devices = Sequence[Device] | None
 Placement = Mesh | AbstractMesh | None  # None leaves the work where JAX puts it
+
+T = TypeVar("T")
+Item = TypeVar("Item")
+
+cores = functools.cache(joblib.cpu_count)  # within the affinity and a container's quota
 
 
 def mesh_over(devices: Devices) -> Mesh:
@@ -88,3 +103,27 @@ def on_devices(
         check_vma=False,
     )(arrays, per_path)
     return jax.tree.map(lambda x: x[:paths], result) if padding else result
+
+
+def in_threads(
+    fn: Callable[[Item], T], items: Iterable[Item], workers: int, always: bool = False
+) -> Generator[T, None, None]:
+    """Yield `map(fn, items)`, a few items ahead. XLA runs a kernel on one core, hence the threads.
+
+    With `always`, even one worker is a thread, which leaves the caller free to handle signals.
+    """
+    if workers <= 1 and not always:
+        yield from map(fn, items)
+        return
+    run = carrying_settings(fn)
+    pool = ThreadPoolExecutor(workers)
+    running = collections.deque()
+    try:
+        for item in items:
+            running.append(pool.submit(run, item))
+            if len(running) > 2 * workers:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

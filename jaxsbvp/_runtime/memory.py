@@ -4,20 +4,25 @@ Left alone, it would end in a bare `MemoryError`, or XLA or the system would abo
 """
 
 import contextlib
-import os
+import itertools
+from collections.abc import Iterator
 from pathlib import Path
 
-import jax
 import numpy as np
+import psutil
 from jax.typing import DTypeLike
 
-from .cgroups import memory_limit
+from .._jax.settings import default_device
 
+_GROUPS = Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_LIMIT_FILES = (("", "memory.max"), ("memory", "memory.limit_in_bytes"))  # in versions 2 and 1
 _SMALL = 2**26  # bytes, below which it is not worth looking
 
 
-def require_memory(needed: float, what: str, remedy: str) -> None:
-    if needed > _SMALL and needed > (room := available_bytes()):
+def require_memory(needed: float, what: str, remedy: str, on_host: bool = False) -> None:
+    """Refuse so many bytes on the default device, or on the host, if they do not fit."""
+    if needed > _SMALL and needed > (room := available_bytes(on_host)):
         raise ValueError(
             f"{what} needs about {_in_units(needed)} of memory, and there is {_in_units(room)}. "
             f"{remedy}"
@@ -30,31 +35,24 @@ def require_blocks(what: str, count: int, size: int, dtype: DTypeLike, remedy: s
     require_memory(needed, f"{what} works with matrices of {size:,} by {size:,}, and so", remedy)
 
 
-def available_bytes() -> float:
-    """Return the least of the machine's memory, a container's limit, and what a cap leaves."""
-    limits = [memory_limit()]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(ImportError, OSError):
-        limits += _left_under_caps()
-    if jax.default_backend() != "cpu":
-        stats = [device.memory_stats() or {} for device in jax.local_devices()]
-        return sum(x.get("bytes_limit", min(limits)) for x in stats)
-    return min(limits)
+def available_bytes(on_host: bool = False) -> float:
+    """Return what JAX may use of an accelerator, or else what the process may of the machine."""
+    if not on_host and (limit := (default_device().memory_stats() or {}).get("bytes_limit")):
+        return limit
+    return min([psutil.virtual_memory().total, *(_linux_limits() if psutil.LINUX else [])])
 
 
-def _left_under_caps() -> list[float]:
-    """Return what is left under `ulimit -v` and `ulimit -d`, on Linux."""
-    import resource  # which Windows lacks
-
-    pages = Path("/proc/self/statm").read_text().split()
-    used = {resource.RLIMIT_AS: int(pages[0]), resource.RLIMIT_DATA: int(pages[5])}
-    caps = {kind: resource.getrlimit(kind)[0] for kind in used}
-    return [
-        max(0, cap - used[kind] * resource.getpagesize())
-        for kind, cap in caps.items()
-        if cap != resource.RLIM_INFINITY
-    ]
+def _linux_limits() -> Iterator[float]:
+    """Yield what `ulimit -v` leaves, and the limits of the process's control groups."""
+    process = psutil.Process()
+    cap, _ = process.rlimit(psutil.RLIMIT_AS)
+    if cap != psutil.RLIM_INFINITY:
+        yield max(0, cap - process.memory_info().vms)
+    for line in _MEMBERSHIP.read_text().splitlines():
+        own = Path(line.split(":", 2)[2].lstrip("/"))
+        for group, (folder, name) in itertools.product((own, *own.parents), _LIMIT_FILES):
+            with contextlib.suppress(OSError, ValueError):  # where it has no limit
+                yield int((_GROUPS / folder / group / name).read_text())
 
 
 def _in_units(size: float) -> str:

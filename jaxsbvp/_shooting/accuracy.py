@@ -19,21 +19,22 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
+from .._jax.code import kernel
 from .._jax.fusion import fused
-from .._jax.lockstep import batch_max
-from .._jax.loops import fold, masked_scan
+from .._jax.loops import fold
+from .._jax.tracing import EitherArray, any_lane
 from .._linear import blocks
 from .._linear.blocks import Flags, Lanes, Vector, Vectors, at, put
 from .._linear.scaling import relative
-from .._runtime.driver import RARELY_RUN, Driver
+from .._runtime.arrays import pattern
+from .._runtime.control import RARELY_RUN, when
 from .defects import Check, Defects, Range
 from .fields import by_field
-from .products import pattern, pushing
 from .system import FieldLabels
-from .tables import Tables
 from .tangent import Solved
+from .tolerance import Tolerance
 from .verdict import Accuracy
 
 _ROUNDINGS = 32  # of a component, twice what Newton's method may leave
@@ -46,7 +47,6 @@ _PROBED = np.arange(1, 9) * (np.sqrt(5) - 1) / 2 % 1  # shares of the grid, whic
 # From the first half of the interval to the whole, an error that grows as a power of the time gains
 # 8 or so. One that gains more than this grows exponentially.
 _EXPONENTIAL = 30
-_MOST_MAGNIFIED = 4  # more than a wave's error seems to gain as it passes between the components
 
 
 class Errors(NamedTuple):
@@ -55,35 +55,38 @@ class Errors(NamedTuple):
     whole: Vectors
     unmagnified: Vectors  # without those that the flow has magnified more than a few times
     one_sided: Flags  # whether the conditions fix the start alone
-    lacks_whole: ArrayLike = False  # whether there was no way to find `whole`
+    lacks_whole: Array | bool = False  # whether there was no way to find `whole`
 
 
 def judge(
-    driver: Driver,
-    check: Check,
+    check: Check | None,
+    tolerance: Tolerance,
     solved: Solved,
     span: Range,
-    defects: Defects,
+    size: Vector,
+    defects: Defects | None,
     amplification: Lanes,
-    most: Array,
-    carry: Callable[[Vector, Flags], Errors],
-) -> Accuracy:
+    carry: Callable[[Vectors, Vector, Flags], Errors],
+) -> Accuracy | None:
     """Estimate the errors of a chunk, in which defects may add up to so many times their sum.
 
-    That number is zero for a lane that is not to be judged. An error up to `most` is no fault.
-    `carry(ranges, suspects)` solves for
-    the errors.
+    That number is zero for a lane that is not to be judged. `size` is what Newton's method counted
+    with, less any offset. `carry(defects, ranges, suspects)` solves for the errors.
     """
+    if check is None or defects is None:
+        return None
+    most = tolerance.most_error
     labels = solved.system.equation.fields()
-    inputs = (labels, span, defects.total, defects.bend, amplification, most)
-    ranges, suspects, passed = driver.call(_screen, *inputs)
+    ranges, suspects, passed = _screen(
+        labels, span, defects.total, defects.bend, amplification, most
+    )
 
     def estimated() -> Accuracy:
-        errors = carry(ranges, suspects)
-        return driver.call(_assess, check, solved, span, ranges, defects, errors, suspects, most)
+        errors = carry(defects.by_step, ranges, suspects)
+        return _assess(check, solved, span, size, ranges, defects, errors, suspects, most)
 
     with jax.named_scope(RARELY_RUN):
-        return driver.choose(driver.any(suspects, usually=False), estimated, lambda: passed)
+        return when(any_lane(suspects), estimated, lambda: passed, usually=False)
 
 
 def is_zero(span: Range, size: Vector) -> Flags:
@@ -91,6 +94,7 @@ def is_zero(span: Range, size: Vector) -> Flags:
     return relative(span.peak, size) < 0.01
 
 
+@kernel
 @fused
 def _screen(
     labels: FieldLabels,
@@ -109,10 +113,12 @@ def _screen(
     return ranges, (amplification > 0) & ~is_harmless, passed
 
 
+@kernel
 def _assess(
     check: Check,
     solved: Solved,
     span: Range,
+    size: Vector,
     ranges: Vector,
     defects: Defects,
     errors: Errors,
@@ -150,9 +156,11 @@ def _assess(
         shares = jnp.fmax(shares, defects.bend / scale)
     is_judged = np.arange(len(peak)) < labels.size + len(equation.unknown_places)
     shares = jnp.nan_to_num(shares, nan=np.inf)
-    shares = jnp.where(is_judged[:, None] & suspects[None] & (shares > most), shares, 0)
-    is_lone = len(suspects) == 1
-    points = sizes.argmax(0) if is_lone else jnp.zeros_like(shares)
+    is_leftover = peak <= _ROUNDINGS * float(jnp.finfo(peak.dtype).eps) * size  # of a zero
+    shares = jnp.where(
+        is_judged[:, None] & ~is_leftover & suspects[None] & (shares > most), shares, 0
+    )
+    points = sizes.argmax(0) if len(suspects) == 1 else jnp.zeros_like(shares)
     return Accuracy(shares, points.astype(np.int32))
 
 
@@ -160,7 +168,7 @@ def _is_chaotic(solved: Solved, errors: Vectors, ranges: Vector) -> Flags:
     """Return whether the errors grow exponentially, beyond what the solution itself does."""
     is_early = np.arange(len(errors)) <= solved.system.steps // 2
 
-    def size(x: Vectors, counted: Array) -> Lanes:
+    def size(x: Vectors, counted: EitherArray) -> Lanes:
         largest = jnp.where(counted[:, None, None], jnp.abs(x), 0).max(0)
         return relative(jnp.where(ranges > 0, largest, 0), ranges)
 
@@ -200,34 +208,3 @@ def _fed(solved: Solved, uncertainty: Vector, offset: Vector) -> tuple[Vector, V
 
     linear, shifted = jax.lax.map(effects, (_PROBED.astype(ys.dtype) * steps).astype(np.int32))
     return linear.max(0), shifted.max(0)
-
-
-@fused
-def unmagnified(solved: Solved, defects: Vectors, ranges: Vector) -> Vectors:
-    """Carry the defects forward, but forget them whenever the flow has magnified them.
-
-    Growth counts only beyond that of the solution itself.
-    """
-    system, _, ys = solved
-    push = pushing(*solved, Tables(), None)
-
-    def size(x: Vector) -> Lanes:
-        return relative(jnp.where(ranges > 0, x, 0), ranges)
-
-    def turn(n: Array, old: tuple) -> tuple:
-        errors, error, growth, reach = old
-        carried = blocks.join(push(n, blocks.split(error)))
-        further = jnp.maximum(reach, size(at(ys, n + 1) - ys[0]))
-        gain = size(carried) / size(error) * reach / further
-        growth = jnp.fmax(growth * gain, 1)
-        is_kept = (growth <= _MOST_MAGNIFIED) & jnp.isfinite(size(carried))
-        error = blocks.where(is_kept, carried, 0) + at(defects, n)
-        errors = put(errors, jnp.where(n < system.steps, n + 1, 0), error)
-        return errors, error, jnp.where(is_kept, growth, 1), further
-
-    zero = jnp.zeros_like(ys[0])
-    start = (jnp.zeros_like(ys), zero, zero[0] + 1, zero[0])
-    errors, *_ = masked_scan(batch_max(system.steps), turn, start)
-    is_padding = np.arange(len(ys)) > system.steps
-    last = at(errors, system.steps)
-    return jnp.where(is_padding[:, None, None], last[None], put(errors, 0, zero))

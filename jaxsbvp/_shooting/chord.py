@@ -3,7 +3,7 @@
 Their sweeps carry no Jacobian, and the last of them gives the trajectory that is returned.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,12 +11,14 @@ from jaxtyping import Array, Int
 
 from .._jax.code import bookkeeping
 from .._jax.fusion import fused
-from .._jax.types import EitherArray
+from .._jax.tracing import EitherArray
 from .._linear import blocks
 from .._linear.blocks import Flags, Lanes, Vector, Vectors
+from .._linear.mesh import Mesh
 from .._linear.scaling import Scales, relative
-from .correction import Correction
-from .newton import Limits, NewtonState
+from .._runtime.control import repeat
+from .newton import Correction, Limits, NewtonState, simplified_correction
+from .sweep import Equations, Trajectory, integrate
 from .tolerance import NEGLIGIBLE, Tolerance, significant
 
 # In tolerances. The sweeps with and without a Jacobian may round differently, and a chaotic flow
@@ -33,25 +35,32 @@ class Chord(NamedTuple):
     running: Flags
 
 
-def first_chord(end: NewtonState) -> Chord:
-    """Return the state before Newton's last correction is applied."""
+def polish(
+    equations: Equations, mesh: Mesh, end: NewtonState, tolerance: Tolerance, limits: Limits
+) -> tuple[Chord, Trajectory]:
+    """Apply Newton's last correction, and chord steps until the next would be negligible.
+
+    Even a try that failed is integrated once, to say where it is furthest off.
+    """
+
+    def step(state: tuple[Chord, Any]) -> tuple[tuple[Chord, Trajectory], Flags]:
+        old, _ = state
+        out = integrate(equations, mesh, old.starts)
+        correction = simplified_correction(mesh, end, out.r, out.b)
+        new = _apply(old, correction, end.point.scales, tolerance, limits)
+        return (new, out), new.running
+
     status = end.trial.status
-    lanes = status.running.shape
-    no: EitherArray = np.zeros(lanes, bool)
-    unknown: EitherArray = np.full(lanes, np.inf, end.floor.dtype)
-    return Chord(
-        end.point.starts,
-        unknown,
-        end.correction.largest,
-        status.steps,
-        no,
-        running=status.near_enough,
-    )
+    no: EitherArray = np.zeros(status.running.shape, bool)
+    unknown: EitherArray = np.full(no.shape, np.inf, end.floor.dtype)
+    largest = end.correction.largest
+    before = Chord(end.point.starts, unknown, largest, status.steps, no, status.near_enough)
+    return repeat(step, (_apply(before, end.correction, end.point.scales, tolerance, limits), None))
 
 
 @bookkeeping
 @fused
-def chord_step(
+def _apply(
     old: Chord, correction: Correction, scales: Scales, tolerance: Tolerance, limits: Limits
 ) -> Chord:
     """Apply a correction, unless the last was within the tolerance or this one is far below it."""

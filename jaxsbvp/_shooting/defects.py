@@ -17,11 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._jax.code import kernel
 from .._jax.fusion import fused
-from .._jax.lockstep import batch_max
 from .._jax.loops import masked_scan
 from .._jax.settings import on_accelerator
 from .._jax.sharing import sharing
+from .._jax.tracing import batch_max
 from .._linear import blocks
 from .._linear.blocks import Parts, Vector, Vectors, at
 from .._model.levy import Increment
@@ -76,6 +77,7 @@ class _Step(NamedTuple):
     bend: Parts | None
 
 
+@kernel
 @fused
 @jax.named_scope("defects")
 def measure(
@@ -99,7 +101,8 @@ def measure(
         if check is None:
             return Range.of(ys), None
         found = jax.vmap(at_step)(jnp.arange(len(ys), dtype=np.int32))
-        table, kicks, bends = (None if x is None else blocks.join(x, 1) for x in found)
+        table = blocks.join(found.defect, 1)
+        kicks, bends = (None if x is None else blocks.join(x, 1) for x in found[1:])
         largest = jax.tree.map(lambda x: jnp.abs(x).max(0), (kicks, bends))
         return Range.of(ys), Defects(table, jnp.abs(table).sum(0), *largest)
 

@@ -1,4 +1,4 @@
-"""The sizes of a large state, field by field, and its growth, from one probe of the tangent.
+"""The fields of a state, which are told apart by its shapes and by the sizes of its entries.
 
 The entries of a field share a unit. One that lies on a node of a wave is as accurate as the rest
 can make it, and no more.
@@ -9,18 +9,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
-from .._linear import blocks
-from .._linear.blocks import Flags, Lanes, Vector, Vectors
-from .._linear.krylov import MOST_BREAKS, Condensed
-from .._linear.mesh import Slots
+from .._linear.blocks import Vector
 from .._linear.scaling import without_offset
-from .._runtime.driver import Driver
 from .defects import Range
-from .products import Jacobian, Rows, no_forcing, pattern, respond
-from .system import FieldLabels, Paths, System
-from .tables import Tables
+from .system import FieldLabels
 
 # A vector may hold several fields end to end. They are told apart where its size leaps: by the
 # first factor from one entry to the next, and by the second from a few entries to the next few.
@@ -67,30 +61,6 @@ class Fields(NamedTuple):
         return jnp.where(size > least, without_offset(size, variation, rtol), natural)
 
 
-class Surveyed(NamedTuple):
-    fields: Fields
-    growth: Float[Array, "slots lanes"]  # the logarithm of all that a disturbance has gained so far
-    breaks: Bool[Array, "slots lanes"]
-    pieces: Int[Array, " lanes"]  # how many breaks there are, with the start
-    is_unstable: Flags  # whether more would be needed than there may be
-
-
-def survey_by_probe(
-    driver: Driver,
-    system: System,
-    paths: Paths,
-    ys: Vectors,
-    tables: Tables,
-    slots: Slots,
-    span: Range,
-) -> Surveyed:
-    """Carry a disturbance along `ys`, and see what it does."""
-    fields, probe, first_only, rows = driver.call(_probe, system.equation.fields(), slots, span)
-    J = Jacobian(system, paths, ys, tables, slots, first_only, fields.natural, rows)
-    x = driver.call(respond, J, probe, no_forcing(J)).x
-    return driver.call(_read_probe, fields, slots, span, x)
-
-
 def fields_of(known: FieldLabels, sizes: Vector) -> Fields:
     """Tell the fields apart, by the shapes of the state and by the sizes of its entries."""
     labels, may_split, is_state = (x[:, None] for x in known.arrays())
@@ -98,35 +68,13 @@ def fields_of(known: FieldLabels, sizes: Vector) -> Fields:
     ordinal = jnp.minimum(jnp.cumsum(may_split & leaps, 0, dtype=np.int32), _MOST_FIELDS - 1)
     labels = (labels * _MOST_FIELDS + ordinal) * _MOST_DIPS + jnp.where(may_split, dips, 0)
     count = _Count((known.arrays()[0].max() + 1) * _MOST_FIELDS * _MOST_DIPS)
-    return Fields(labels, count, jnp.asarray(is_state), sizes)
+    return Fields(jnp.asarray(labels), count, jnp.asarray(is_state), sizes)
 
 
 def by_field(known: FieldLabels, sizes: Vector) -> Vector:
     """Return for each component the largest size in its field."""
     labels = known.arrays()[0]
     return sizes if len(set(labels)) == len(labels) else fields_of(known, sizes).largest(sizes)
-
-
-def _probe(known: FieldLabels, slots: Slots, span: Range) -> tuple[Fields, Condensed, Array, Rows]:
-    peak = span.peak
-    d, lanes = peak.shape
-    fields = fields_of(known, peak)
-    is_state = fields.is_state
-    size = fields.largest(peak)
-    # A field that is zero gets its size from the others, if they have one.
-    has_state = jnp.where(is_state, size, 0).max(0, keepdims=True) > 0
-    is_silent = is_state & has_state & (size == 0)
-    probe = jnp.where(is_silent, 0, irregular(1, d).astype(size.dtype))
-    first_only = jnp.broadcast_to(
-        np.arange(len(slots.points))[:, None] == 0, (len(slots.points), lanes)
-    )
-    rows = Rows(jnp.ones_like(size), jnp.ones_like(size), jnp.zeros(lanes, np.int32))
-    return fields._replace(natural=jnp.where(size > 0, size, 1)), probe, first_only, rows
-
-
-def irregular(breaks: int, d: int) -> Condensed:
-    """Return a vector with some of every mode, and above all of a constant, which is often slow."""
-    return 1 / 2 + pattern(breaks, d, 1)
 
 
 def _leaps_and_dips(peak: Vector) -> tuple[Bool[Array, "d lanes"], Int[Array, "d lanes"]]:
@@ -142,34 +90,3 @@ def _leaps_and_dips(peak: Vector) -> tuple[Bool[Array, "d lanes"], Int[Array, "d
     depth = jnp.where(is_far(sides, peak, _LEAP[1]), jnp.log(sides / peak) / np.log(_LEAP[1]), 0)
     dips = jnp.clip(depth, 0, _MOST_DIPS - 1).astype(np.int32)
     return is_sudden & is_far(before.max(0), after.max(0), _LEAP[1]), dips
-
-
-def most_growth(dtype: np.dtype) -> float:
-    """Return the logarithm of the growth between breaks, which costs a third of the digits."""
-    return -float(np.log(np.finfo(dtype).eps)) / 3
-
-
-def _read_probe(fields: Fields, slots: Slots, span: Range, x: Vectors) -> Surveyed:
-    is_used = (np.arange(len(x)) <= slots.last)[:, None]
-    x = jnp.where(is_used[:, None], jnp.abs(x), 0)
-    is_finite = jnp.isfinite(x).all((0, 1))
-    size = fields.largest(span.peak)
-    felt = jnp.maximum(size, fields.largest(blocks.where(is_finite, x.max(0), 0)))
-    others = jnp.where(fields.is_state, felt, 0).max(0, keepdims=True)
-    fields = fields._replace(natural=jnp.where(felt > 0, felt, jnp.where(others > 0, others, 1)))
-    fields = fields._replace(natural=fields.with_state_at(size))
-
-    logs = jnp.log(jnp.where(fields.is_state[None], x / fields.natural[None], 0).max(1))
-    rises = jnp.diff(logs, axis=0, prepend=logs[:1])
-    growth = jnp.cumsum(jnp.where(is_used & jnp.isfinite(rises), jnp.maximum(rises, 0), 0), 0)
-    limit = most_growth(x.dtype)
-    is_unstable = ~is_finite | (growth[-1] >= MOST_BREAKS * limit)
-    breaks = cuts(slots, blocks.where(~is_unstable, growth, 0), limit)
-    return Surveyed(fields, growth, breaks, breaks.sum(0, dtype=np.int32), is_unstable)
-
-
-def cuts(slots: Slots, growth: Array, limit: Lanes | float) -> Bool[Array, "slots lanes"]:
-    """Return the start, and the slots before the end where the growth has added up to `limit`."""
-    multiples = jnp.floor(growth / limit)
-    is_new = jnp.diff(multiples, axis=0, prepend=multiples[:1] - 1) > 0
-    return is_new & (np.arange(len(growth)) < slots.last)[:, None]

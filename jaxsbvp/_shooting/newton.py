@@ -8,23 +8,26 @@ correction lies from `(1 - damping) dx` measures the nonlinearity, and gives the
 P. Deuflhard, Newton Methods for Nonlinear Problems, Springer 2004, section 3.3.
 """
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._jax.code import kernel
 from .._jax.fusion import fused
+from .._jax.tracing import EitherArray, is_staging
 from .._linear import blocks
-from .._linear.blocks import Flags, Lanes, Matrix, Vector, Vectors
+from .._linear.blocks import Flags, Lanes, Matrix, Vector, Vectors, at
 from .._linear.mesh import Mesh, Totals
 from .._linear.orthogonal import Orthogonal
 from .._linear.scaling import Scales, measure_scales, relative
 from .._linear.system import LinearSystem
 from .._linear.walk import Heading
-from .correction import Correction, Expected, factorise
-from .sweep import Linearisation
+from .._runtime.control import repeat, when, zeros_like
+from .sweep import Equations, Linearisation, linearise
 from .tolerance import NEGLIGIBLE, Tolerance, residual_error, significant
 
 # A rate of contraction under this is Kantorovich's condition for the old Jacobian to converge.
@@ -70,6 +73,22 @@ class Limits(NamedTuple):
         return jnp.where(
             starts < lower, lower + beyond, jnp.where(starts > upper, upper - beyond, starts)
         )
+
+
+class Correction(NamedTuple):
+    """A correction, with its sizes by component over the nodes."""
+
+    x: Vectors
+    length: Vector  # the root mean square
+    largest: Vector
+    distance: Vector  # the root mean square of its difference from what was expected
+
+
+class Expected(NamedTuple):
+    """What the correction would be if the problem were linear: a share of an earlier one."""
+
+    share: Lanes
+    x: Vectors
 
 
 class Accepted(NamedTuple):
@@ -124,6 +143,52 @@ class Monotonicity(NamedTuple):
     near: Bool[Array, " lanes"]  # whether the residuals are small too
 
 
+def iterate(
+    equations: Equations,
+    mesh: Mesh,
+    first: NewtonState,
+    tolerance: Tolerance,
+    limits: Limits,
+    surveyed: Linearisation | None,
+    has_head_start: ArrayLike,
+) -> NewtonState:
+    """Take Newton's steps until every lane has converged, or given up.
+
+    With a head start, the first step is about the `surveyed` linearisation.
+    """
+
+    def step(state: tuple[NewtonState, ArrayLike]) -> tuple[tuple[NewtonState, bool], Flags]:
+        old, is_surveyed = state
+        afresh = partial(linearise, equations, mesh, old.trial.starts)
+        sweep: Any = afresh() if surveyed is None else when(is_surveyed, lambda: surveyed, afresh)
+
+        # Move to the trial if the old Jacobian would correct it by less.
+        simplified = simplified_correction(mesh, old, sweep.r, sweep.b)
+        point, jacobian, test = accept(old, mesh, sweep, simplified, tolerance, limits)
+
+        # Solve for the next correction. A lane that stayed gets the same one again.
+        factors = factorise(mesh, jacobian, point.scales.unit)
+        whole: EitherArray = np.ones(test.full.shape, test.full.dtype)
+        expected = Expected(whole, simplified.x)
+        correction, heading = correct(mesh, factors, point.r, point.b, expected, old.heading)
+
+        # Choose how far along it the next trial lies.
+        status = old.trial.status
+        trial = propose(point.starts, point.scales, correction, status, test, tolerance, limits)
+        new = NewtonState(point, factors, correction, heading, trial, old.floor)
+        return (new, False), trial.status.running
+
+    return repeat(step, (first, has_head_start))[0]
+
+
+def simplified_correction(mesh: Mesh, old: NewtonState, r: Vectors, b: Vector) -> Correction:
+    """Return the correction that an iterate's factors give for other residuals."""
+    no_walk = None
+    if not is_staging():  # where a heading of zeros lets the two calls share compiled code
+        no_walk = jax.tree.map(zeros_like, old.heading)
+    return correct(mesh, old.factors, r, b, old.expected, no_walk)[0]
+
+
 def first_iterate(
     mesh: Mesh, starts: Vectors, guess: Vectors, active: Flags, walk: Array | float | None
 ) -> NewtonState:
@@ -134,7 +199,7 @@ def first_iterate(
     block = jnp.zeros((len(zero), *zero.shape), zero.dtype)
     G = jnp.zeros((len(starts), *block.shape), zero.dtype)
     B = jnp.zeros((len(mesh.slots.condition_points), *block.shape), zero.dtype)
-    factors = jax.eval_shape(factorise, mesh, LinearSystem(G, B), zero)
+    factors = jax.eval_shape(Orthogonal.factorise, mesh, LinearSystem(G, B), zero)
 
     def size(n: Array) -> Totals:
         counts = blocks.at(mesh.nodes, n) | blocks.at(mesh.slots.lookouts, n)
@@ -153,6 +218,7 @@ def first_iterate(
     )
 
 
+@kernel
 @fused
 def accept(
     old: NewtonState,
@@ -192,6 +258,7 @@ def accept(
     return point, jacobian, Monotonicity(accepted, finite, weight, full, remaining, surprise, near)
 
 
+@kernel
 @fused
 def propose(
     starts: Vectors,
@@ -262,3 +329,40 @@ def norm(length: Vector, weight: Vector) -> Lanes:
     """Return the Euclidean norm over the components, each against its weight."""
     ratio = jnp.where(weight > 0, length / weight, 0)
     return blocks.settled(jnp.sqrt(blocks.total(ratio * ratio)))
+
+
+@kernel
+@fused
+def factorise(mesh: Mesh, jacobian: LinearSystem, unit: Vector) -> Orthogonal:
+    """Factorise the Jacobian, for components of about the sizes `unit`."""
+    return Orthogonal.factorise(mesh, jacobian, unit)
+
+
+@kernel
+@fused
+def correct(
+    mesh: Mesh,
+    factors: Orthogonal,
+    r: Vectors,
+    b: Vector,
+    expected: Expected,
+    heading: Heading | None,
+) -> tuple[Correction, Heading | None]:
+    """Cancel the residuals `r` and `b`, or on a walk, take a stride towards that."""
+    if heading is None:
+        x = factors.solve(mesh, r, b)
+    else:
+        x, heading = factors.walk(mesh, r, b, heading)
+    per_unit = 1 / factors.unit  # so that squares neither overflow nor underflow
+
+    def measure(n: Array) -> Totals:
+        here = at(x, n)
+        scaled = here * per_unit
+        off = (here - expected.share[None] * at(expected.x, n)) * per_unit
+        return Totals((scaled * scaled, off * off), jnp.abs(here))
+
+    zero = jnp.zeros_like(b)
+    squares, largest = mesh.summarise(measure, Totals((zero, zero), zero))
+    count = blocks.settled(mesh.sizes.astype(b.dtype))[None]
+    length, distance = (factors.unit * jnp.sqrt(total / count) for total in squares)
+    return Correction(x, length, largest, distance), heading

@@ -9,15 +9,14 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .._jax.capture import Captured
-from .._jax.code import bookkeeping
+from .._jax.code import bookkeeping, kernel
 from .._jax.fusion import fused
 from .._linear import blocks
 from .._linear.blocks import Flags, Lanes, Vectors, at
 from .._linear.mesh import Mesh, Slots, Strips, Totals, make_mesh, summarise_rows
 from .newton import Limits, NewtonState, first_iterate
-from .progress import Packed, unpack
 from .segmentation import GrowthBound, growth_limit
-from .strategies import DONE, SHORT, Need, from_row
+from .strategies import DONE, SHORT, Need, Packed, from_row, unpack
 from .system import Paths, System
 
 Nodes = Bool[Array, "slots lanes"]
@@ -98,6 +97,7 @@ def with_tiles(mesh: Mesh, tile: Array, active: Flags, wanted: Array) -> Mesh:
     return make_mesh(mesh.slots, mesh.nodes | ends[:, None], active)
 
 
+@kernel
 def place_by_rule(
     rule: Captured, row: Array, system: System, paths: Paths, starts: Vectors
 ) -> Nodes:

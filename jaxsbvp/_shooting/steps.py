@@ -1,6 +1,7 @@
 """The loop over the steps between two slots: a `lax.scan` under a mask, on every device."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
@@ -8,9 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._jax.lockstep import batch_max
-from .._jax.loops import fold, masked_scan
-from .._jax.types import EitherArray
+from .._jax.loops import masked_scan, scan
+from .._jax.tracing import EitherArray, batch_max
 from .._linear import blocks
 from .._linear.blocks import Vector, Vectors, at, put
 from .._linear.mesh import Mesh
@@ -56,24 +56,25 @@ def take_steps(
     count = at(strip.slots.points, end) - first
     most = batch_max(count)
 
-    def turn(i: Array, carry: tuple[Carry, Array | None]) -> tuple[Carry, Array | None]:
-        state, kept = carry
-        n = first + i
-        is_real = i < count
-
-        def masked_step(state: Carry) -> Carry:
-            return blocks.where(is_real, step(n, state), state)
-
-        if kept is not None:
-            row = begin * longest + i if strip.masked else jnp.where(is_real, n, len(kept) - 1)
-            kept = blocks.put_parts(kept, row, state)
-        if strip.masked:
-            return masked_step(state), kept
-        # A leg may be a single step. A branch spares its idle turns their arithmetic.
-        return lax.cond(i < most, masked_step, lambda state: state, state), kept
+    def masked_step(i: Array, state: Carry) -> Carry:
+        return blocks.where(i < count, step(first + i, state), state)
 
     if strip.masked:
-        return fold(longest, turn, (state, kept), reverse)
+        keeps = kept is not None
+        state, rows = scan(
+            longest, lambda i, x: (masked_step(i, x), x if keeps else None), state, reverse
+        )
+        if kept is not None:
+            kept = lax.dynamic_update_slice_in_dim(kept, blocks.join(rows, 1), begin * longest, 0)
+        return state, kept
+
+    def turn(i: Array, carry: tuple[Carry, Array | None]) -> tuple[Carry, Array | None]:
+        state, kept = carry
+        if kept is not None:
+            kept = blocks.put_parts(kept, jnp.where(i < count, first + i, len(kept) - 1), state)
+        # A leg may be a single step. A branch spares its idle turns their arithmetic.
+        return lax.cond(i < most, partial(masked_step, i), lambda state: state, state), kept
+
     return masked_scan(most, turn, (state, kept), reverse)
 
 

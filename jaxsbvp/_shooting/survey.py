@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from .._jax.code import kernel
 from .._jax.fusion import fused
 from .._linear import blocks
 from .._linear.blocks import Lanes, Matrices, Matrix, Vector, Vectors, at, put
@@ -67,6 +68,7 @@ class _Surveying(NamedTuple):
     steep: Bool[Array, " lanes"]
 
 
+@kernel
 @fused
 def survey(tiles: Mesh, sweep: Linearisation, limit: Array) -> Survey:
     """Place the nodes. `sweep` is the linearisation on `tiles`, with a node after every tile."""

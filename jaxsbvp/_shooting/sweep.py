@@ -18,11 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._jax.code import kernel
 from .._jax.fusion import fused
-from .._jax.lockstep import any_lane
 from .._jax.loops import fold
 from .._jax.sharing import sharing
-from .._jax.types import EitherArray
+from .._jax.tracing import EitherArray, any_lane
 from .._linear import blocks
 from .._linear.blocks import Lanes, Matrices, Matrix, Parts, Vector, Vectors, at, put
 from .._linear.mesh import Mesh, Strips, make_mesh
@@ -111,6 +111,7 @@ class _Integrating(NamedTuple):
     gap_slot: Int[Array, "d lanes"]
 
 
+@kernel
 def linearise(equations: Equations, mesh: Mesh, starts: Vectors) -> Linearisation:
     """Sweep from the values at the nodes, carrying the exact Jacobian."""
     G, r, *sizes = _as_wide_as_can_be(_linearise_segments, equations, mesh, starts)
@@ -118,6 +119,7 @@ def linearise(equations: Equations, mesh: Mesh, starts: Vectors) -> Linearisatio
     return Linearisation(LinearSystem(G, B), r, b, *sizes)
 
 
+@kernel
 def integrate(equations: Equations, mesh: Mesh, starts: Vectors) -> Trajectory:
     """Sweep from the values at the nodes, keeping every state."""
     ys, r, gap, gap_slot = _as_wide_as_can_be(_integrate_segments, equations, mesh, starts)

@@ -1,7 +1,6 @@
 """The flat problem that the core solves."""
 
 import dataclasses
-import enum
 import math
 from collections.abc import Callable
 from functools import partial
@@ -26,12 +25,15 @@ _MOST_FIELDS_ON_AN_AXIS = 8  # a longer axis of the state is taken to run over s
 
 
 @jax.tree_util.register_static
-class Solver(enum.Enum):
-    """How the Jacobian of a problem is dealt with."""
+@dataclasses.dataclass(frozen=True)
+class Solver:
+    """A way to deal with the Jacobian: by blocks, by products with it, or not at all."""
 
-    DENSE = "as blocks of size d by d"
-    KRYLOV = "by products with it"
-    MARCH = "not at all, since the problem has an initial value"
+    attempt: Callable  # one try: see `attempt`
+    about: Callable  # the `LinearSolver` at a solution: see `ByBlocks.about`
+    strategies: Callable | None = None  # of whether the guess is constant, if it has its own
+    has_blocks: bool = True
+    iterates: bool = True
 
 
 @jax.tree_util.register_static
@@ -117,7 +119,7 @@ class System(NamedTuple):
     ts: Float[Array, " points"]  # the last time may be repeated, to fill a standard size
     steps: Int[Array, ""]  # without those repeats
     condition_points: Int[Array, " times"]  # the grid indices at which the conditions read
-    solver: Solver = Solver.DENSE
+    solver: Solver
 
     def for_tangents(self) -> "System":
         """Return the system whose steps have the real equation's derivative."""

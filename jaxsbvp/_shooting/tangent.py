@@ -16,21 +16,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._jax.code import bookkeeping, kernel
 from .._jax.fusion import fused
 from .._jax.sharing import sharing
-from .._jax.types import EitherArray
+from .._jax.tracing import EitherArray, is_staging
 from .._linear import blocks
 from .._linear.blocks import Flags, Matrix, Parts, Vector, Vectors, at, put
 from .._linear.mesh import Mesh, Slots, make_mesh
 from .._linear.orthogonal import Orthogonal
 from .._linear.scaling import measure_scales
-from .._linear.system import Factorisation
-from .._runtime.driver import Driver
-from .correction import factorise
+from .newton import factorise
 from .start import Nodes
 from .steps import blank_rows, by_grid_point, longest_leg, take_steps
 from .sweep import Equations, linearise
-from .system import Paths, Solver, System
+from .system import Paths, System
 
 
 class Solved(NamedTuple):
@@ -53,7 +52,7 @@ class Solved(NamedTuple):
 
         ys = blocks.split(self.ys[:-1], 1)
         steps = (system.ts[:-1], jnp.diff(system.ts), ys, self.paths.increments)
-        if system.solver is Solver.DENSE or isinstance(ys, tuple):
+        if system.solver.has_blocks or isinstance(ys, tuple):
             stepped = blocks.join(jax.vmap(step)(steps), 1)
         else:  # in reverse, the stages of all the steps of a large state would not fit at once
             stepped = jax.lax.map(jax.checkpoint(step), steps)
@@ -75,29 +74,29 @@ def residuals_of(varied: PyTree, fixed: PyTree, ys: Vectors) -> Vectors:
 
 
 def factorise_about(
-    driver: Driver, equations: Equations, slots: Slots, nodes: Nodes, active: Flags, floor: Vector
+    equations: Equations, slots: Slots, nodes: Nodes, active: Flags, floor: Vector
 ) -> tuple[Mesh, Orthogonal]:
     """Factorise the Jacobian at a solution, which is the guess of the `equations`.
 
     The kernels are those of the solve. No component counts as smaller than `floor`.
     """
-    mesh = driver.call(_mesh_through, slots, nodes, active)
-    sweep = driver.call(linearise, equations, mesh, equations.guess)
-    unit = driver.call(_units, sweep.peak, sweep.reach, floor)
-    return mesh, driver.call(factorise, mesh, sweep.jacobian, unit)
+    mesh = _mesh_through(slots, nodes, active)
+    sweep = linearise(equations, mesh, equations.guess)
+    unit = _units(sweep.peak, sweep.reach, floor)
+    return mesh, factorise(mesh, sweep.jacobian, unit)
 
 
+@kernel
 @fused
 def _mesh_through(slots: Slots, nodes: Nodes, active: Flags) -> Mesh:
     # The solution is known everywhere, so a node at each seam costs nothing.
     return make_mesh(slots, nodes | (slots.forced | slots.seams)[:, None], active)
 
 
+@kernel
 @fused
 def _units(peak: Vector, reach: Matrix, floor: Vector) -> Vector:
-    return measure_scales(
-        jnp.maximum(peak, floor), peak, reach, reach
-    ).unit  # of peak and reach alone
+    return measure_scales(jnp.maximum(peak, floor), peak, reach, reach).unit
 
 
 class ByBlocks(NamedTuple):
@@ -105,34 +104,50 @@ class ByBlocks(NamedTuple):
 
     solved: Solved
     mesh: Mesh
-    factors: Factorisation
+    factors: Orthogonal
 
-    def solve(self, driver: Driver, rhs: Vectors) -> Vectors:
+    @classmethod
+    def about(
+        cls, solved: Solved, slots: Slots, starts: Vectors, nodes: Nodes, active: Flags
+    ) -> "ByBlocks":
+        """Return the solver for a chunk, with those states and shooting points at the slots."""
+        equations = Equations.exact(solved.system, solved.paths, starts)
+        floor: EitherArray = np.zeros(starts.shape[1:], starts.dtype)
+        return cls(solved, *factorise_about(equations, slots, nodes, active, floor))
+
+    def solve(self, rhs: Vectors) -> Vectors:
         solved, mesh, factors = self
-        no_starts = np.zeros((mesh.nodes.shape[0], *rhs.shape[1:]), rhs.dtype)
-        jumps, _ = driver.call(_segment_ends, solved, mesh, rhs, no_starts)
-        starts = driver.call(solve_shooting, mesh, factors, jumps, rhs[-1])
-        return cast(Array, driver.call(filled_in, solved, mesh, rhs, starts)[1])
+        no_starts = _zeros_by_slot(factors)
+        jumps, _ = _segment_ends(solved, mesh, rhs, no_starts)
+        starts = solve_at_nodes(mesh, factors, jumps, rhs[-1])
+        return cast(Array, filled_in(solved, mesh, rhs, starts)[1])
 
-    def solve_transposed(self, driver: Driver, x_bar: Vectors) -> Vectors:
+    def solve_transposed(self, x_bar: Vectors) -> Vectors:
         solved, mesh, factors = self
         zero: EitherArray = np.zeros(x_bar.shape[1:], x_bar.dtype)
-        no_ends = np.broadcast_to(zero, (mesh.nodes.shape[0], *zero.shape))
-        first_pass = _adjoint_filled_in if driver.shares_code else _adjoint_at_starts
-        starts_bar, _ = driver.call(first_pass, solved, mesh, x_bar, no_ends, zero)
-        r_bar, beta_bar = driver.call(_solve_transposed, mesh, factors, starts_bar)
-        _, rhs_bar = driver.call(_adjoint_filled_in, solved, mesh, x_bar, r_bar, beta_bar)
+        no_ends = _zeros_by_slot(factors)
+        first_pass = _adjoint_at_starts if is_staging() else _adjoint_filled_in  # one kernel less
+        starts_bar, _ = first_pass(solved, mesh, x_bar, no_ends, zero)
+        r_bar, beta_bar = _solve_transposed(mesh, factors, starts_bar)
+        _, rhs_bar = _adjoint_filled_in(solved, mesh, x_bar, r_bar, beta_bar)
         return cast(Array, rhs_bar)
 
 
+@bookkeeping
+def _zeros_by_slot(factors: Orthogonal) -> Vectors:
+    return jnp.zeros_like(factors.system.G[:, 0])
+
+
+@kernel
 @fused
-def solve_shooting(mesh: Mesh, factors: Factorisation, r: Vectors, b: Vector) -> Vectors:
+def solve_at_nodes(mesh: Mesh, factors: Orthogonal, r: Vectors, b: Vector) -> Vectors:
     """Return the values at the nodes that cancel the residuals `r` and `b`."""
     return factors.solve(mesh, r, b)
 
 
+@kernel
 @fused
-def _solve_transposed(mesh: Mesh, factors: Factorisation, x_bar: Vectors) -> tuple[Vectors, Vector]:
+def _solve_transposed(mesh: Mesh, factors: Orthogonal, x_bar: Vectors) -> tuple[Vectors, Vector]:
     return factors.solve_transposed(mesh, x_bar)
 
 
@@ -176,11 +191,13 @@ def _forward(
     return arrivals, by_grid_point(kept, mesh, points, final) if fill else None
 
 
+@kernel
 @fused
 def _segment_ends(*inputs: PyTree) -> tuple[Vectors, Vectors | None]:
     return _forward(False, *inputs)
 
 
+@kernel
 @fused
 def filled_in(*inputs: PyTree) -> tuple[Vectors, Vectors | None]:
     return _forward(True, *inputs)
@@ -220,11 +237,13 @@ def _backward(
     return starts_bar, put(by_grid_point(kept, mesh, points, zero), points - 1, beta_bar)
 
 
+@kernel
 @fused
 def _adjoint_at_starts(*inputs: PyTree) -> tuple[Vectors, Vectors | None]:
     return _backward(False, *inputs)
 
 
+@kernel
 @fused
 def _adjoint_filled_in(*inputs: PyTree) -> tuple[Vectors, Vectors | None]:
     return _backward(True, *inputs)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._jax.code import kernel
 from .._linear import blocks
 from .._linear.blocks import Vectors
 from .._model.levy import Increment
@@ -25,6 +26,7 @@ class _ThetaState(NamedTuple):
     steps: Int[Array, ""]
 
 
+@kernel
 def theta(system: System, paths: Paths, guess: Vectors, limits: Limits) -> Vectors:
     """Return the first approximation of each path, or its guess where there is none."""
     each = jax.vmap(_one_path, (None, -1, -1, -1), -1)

@@ -12,22 +12,24 @@ that does not count, since mere growth makes it large too. But a third disturban
 to it, as in the power method, and only a feedback makes that one's response large.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._jax.code import bookkeeping, kernel
 from .._jax.fusion import fused
+from .._jax.tracing import EitherArray
 from .._linear import blocks
 from .._linear.blocks import Flags, Lanes, Vector, Vectors, at
 from .._linear.mesh import Mesh, Totals
 from .._linear.scaling import OFFSET, ROUNDINGS, Scales, relative
 from .._linear.system import LinearSystem
+from .._runtime.control import repeat
 from .chord import Chord
-from .correction import Correction
 from .defects import Range
-from .newton import NewtonState
+from .newton import Correction, NewtonState, simplified_correction
 from .sweep import Trajectory
 from .tolerance import Tolerance, default_rtol, residual_error
 
@@ -111,29 +113,45 @@ class Stirred(NamedTuple):
     shape: Vectors  # the next is in proportion to this
     largest: Vector  # of the responses that count
     is_faint: Flags
-    count: Int[Array, ""]
+    number: Int[Array, ""]
 
 
+def disturbed(mesh: Mesh, end: NewtonState, starts: Vectors) -> tuple[Stirred, Disturbance]:
+    """Return the most that disturbances like rounding do to the solution, and the last of them."""
+
+    def turn(state: tuple[Stirred, Any]) -> tuple[tuple[Stirred, Disturbance], Flags]:
+        old, _ = state
+        noise = _disturb(mesh, old, end.point.scales, end.factors.system)
+        response = simplified_correction(mesh, end, noise.r, noise.b)
+        new, again = _take_response(old, noise, response, end.point.scales.unit)
+        return (new, noise), again
+
+    zero: EitherArray = np.zeros(end.floor.shape, end.floor.dtype)
+    return repeat(turn, (Stirred(starts, zero, zero[0] > 0, cast(Array, np.int32(0))), None))
+
+
+@bookkeeping
 @fused
-def take_response(
+def _take_response(
     old: Stirred, seen: Disturbance, response: Correction, unit: Vector
 ) -> tuple[Stirred, Flags]:
     """Enter a response, and return which lanes need another disturbance."""
-    is_first = old.count == 0
+    is_first = old.number == 0
     is_faint = jnp.where(is_first, seen.is_faint, old.is_faint)
     # In single precision, rounding detunes a resonance so much that it takes the power method.
     needs_all = is_faint | (unit.dtype == np.float32)
-    counts = is_first | needs_all & ~(is_faint & (old.count == 1))
+    counts = is_first | needs_all & ~(is_faint & (old.number == 1))
     # The grid's own error detunes a hidden mode, of which the solution's defects say nothing.
     gain = jnp.where(is_first, 1, relative(response.largest, unit) / relative(old.largest, unit))
     weighed = jnp.fmax(1, gain / _HIDDEN)[None] * response.largest
     largest = blocks.where(counts, jnp.maximum(old.largest, weighed), old.largest)
-    new = Stirred(response.x, largest, is_faint, old.count + 1)
-    return new, needs_all & (new.count < _DISTURBANCES)
+    new = Stirred(response.x, largest, is_faint, old.number + 1)
+    return new, needs_all & (new.number < _DISTURBANCES)
 
 
+@kernel
 @fused
-def disturb(mesh: Mesh, earlier: Stirred, scales: Scales, jacobian: LinearSystem) -> Disturbance:
+def _disturb(mesh: Mesh, earlier: Stirred, scales: Scales, jacobian: LinearSystem) -> Disturbance:
     """Return an irregular disturbance of every equation.
 
     Each is disturbed in proportion to the local size of the solution, as rounding does. So a
@@ -153,10 +171,10 @@ def disturb(mesh: Mesh, earlier: Stirred, scales: Scales, jacobian: LinearSystem
     # Against the largest at any point, since the solution may happen to be small at them all.
     zero = jnp.zeros_like(scales.unit[0])
     top, inverse, growth = mesh.summarise(sizes, Totals(maxima=(zero,) * 3)).maxima
-    is_even = (top == 0) | earlier.is_faint & (earlier.count == 1)
+    is_even = (top == 0) | earlier.is_faint & (earlier.number == 1)
 
     reach = disturbed_size(scales)
-    white = jnp.where(earlier.count == 0, _WHITE, _WHITE_LATER).astype(top.dtype)
+    white = jnp.where(earlier.number == 0, _WHITE, _WHITE_LATER).astype(top.dtype)
 
     def local(n: Array) -> Vector:
         share = jnp.where(is_even, 1, magnitude(n) / top)
@@ -173,6 +191,7 @@ def disturb(mesh: Mesh, earlier: Stirred, scales: Scales, jacobian: LinearSystem
     return Disturbance(r, _wave(-1, reach) * b, growth <= _TAME, one_sided, top * inverse > _FAINT)
 
 
+@kernel
 @fused
 def decide(
     mesh: Mesh,

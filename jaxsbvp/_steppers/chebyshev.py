@@ -26,8 +26,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._jax.hoist import hoisted
-from .._jax.lockstep import batch_max
-from .._jax.tracing import is_traced
+from .._jax.tracing import batch_max, is_traced
 from .._model.levy import Increment
 from .._runtime.arrays import as_float, concrete
 from .base import AbstractStepper, Drift, Noise, at_midpoint, combine

@@ -43,6 +43,8 @@ def test_at_gives_every_solution_there(diagram):
 
 
 def test_it_compiles_once_and_ends_where_it_is_told(diagram):
+    for _ in range(3):  # after which a branch is compiled as a whole
+        bratu(max_steps=1)
     with compilations() as names:
         short = bratu(until=lambda s: np.asarray(s.ys)[:, 0].max() > 2)
         assert bratu(max_steps=3).end == "max_steps"

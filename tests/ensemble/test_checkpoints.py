@@ -50,6 +50,17 @@ def test_another_threshold_is_refused_and_the_same_resumes(tmp_path, version, fi
     close(simulate(200, file, exceeds(first)).mean, simulate(200, None, exceeds(first)).mean, 1e-14)
 
 
+@pytest.mark.parametrize("is_old", [False, True])
+def test_another_stepper_is_refused(tmp_path, is_old):
+    file = tmp_path / "run.npz"
+    options = {"quantiles": [0.1, 0.9]}
+    shutil.copy(DATA / "checkpoint_v3.npz", file) if is_old else simulate(
+        100, file, None, **options
+    )
+    with pytest.raises(ValueError, match="stepper"):
+        simulate(200, file, None, stepper=sbvp.Heun(), **options)
+
+
 def test_a_global_that_has_changed_is_refused(tmp_path, monkeypatch):
     simulate(100, tmp_path / "run.npz")
     monkeypatch.setitem(NOISE, "size", 2.0)
@@ -181,7 +192,7 @@ def test_a_file_of_version_2_with_a_table_extends_and_refuses_another(tmp_path):
         run(table[::-1], file)
     close(run(table, file).mean, run(table, None).mean, 1e-14)
     with np.load(file) as archive:
-        assert archive["version"] == 3
+        assert archive["version"] == 4
 
 
 def test_what_the_second_release_pickled_still_loads_whole():

@@ -109,7 +109,7 @@ def test_a_finished_run_is_extended_without_solving_again(tmp_path):
     assert_same(simulate(70, checkpoint=file), simulate(70))
     with np.load(file, allow_pickle=False) as archive:
         stored = dict(archive)
-    assert (stored["version"], stored["done"]) == (3, 70)
+    assert (stored["version"], stored["done"]) == (4, 70)
     stored["values_2"][3] = 123
     np.savez(file, **stored)
     assert simulate(80, checkpoint=file).values["start"][3] == 123
@@ -135,9 +135,12 @@ def test_a_checkpoint_of_format_1_still_opens(tmp_path):
                     lambda t, x, p: 1e-6 * x, PROBLEM.diffusion, PROBLEM.boundary
                 )
             },
-            "drift",
+            "another problem",
         ),
-        ({"problem": sbvp.Problem(PROBLEM.drift, PROBLEM.diffusion, sbvp.Periodic())}, "boundary"),
+        (
+            {"problem": sbvp.Problem(PROBLEM.drift, PROBLEM.diffusion, sbvp.Periodic())},
+            "another problem",
+        ),
         ({"observe": lambda s: observe(s) | {"start": s.ys[1]}}, "another observable"),
         ({"keep": False}, "keep=True"),
         ({"num_paths": 19}, "already holds 20"),
@@ -159,7 +162,7 @@ def test_a_damaged_or_newer_checkpoint_is_refused_and_left_untouched(tmp_path):
     with np.load(file) as archive:
         stored = dict(archive)
     flipped = whole.replace(stored["mean_0"].tobytes(), bytes(stored["mean_0"].nbytes))
-    np.savez(file, **stored | {"version": 4})
+    np.savez(file, **stored | {"version": 5})
     for content in (file.read_bytes(), b"", b"text", whole[:-100], flipped):
         file.write_bytes(content)
         with pytest.raises(ValueError, match="damaged|newer jaxsbvp"):
@@ -178,4 +181,4 @@ def test_chunks_follow_the_platform_and_its_memory():
     assert (
         most_lanes(513, 64, float) < most_lanes(513, 2, float) < most_lanes(513, 2, float, gpu(8))
     )
-    close(most_lanes(513, 2, "float32", gpu(16)) / most_lanes(513, 2, float, gpu(8)), 4, 0.01)
+    close(most_lanes(513, 2, "float32", gpu(16)) / most_lanes(513, 2, float, gpu(8)), 4, 0)

@@ -9,7 +9,7 @@ from helpers import KEY, close, finish, start_python
 import jaxsbvp as sbvp
 from jaxsbvp._ensemble.sketch import Sketch
 from jaxsbvp._inference.weights import most_tail_index
-from jaxsbvp._runtime import cgroups
+from jaxsbvp._runtime import memory
 
 TS = sbvp.grid(0, 1, 2)
 
@@ -54,20 +54,14 @@ def test_a_derivative_of_a_stream_names_solve_batch(entry):
         (
             "0::/slurm/job/step",
             {
-                "cpu.max": "200000 100000",
                 "memory.max": "max",
                 "slurm/job/memory.max": "4000",
                 "slurm/job/step/memory.max": "max",
-                "slurm/job/step/cpu.max": "max 100000",
             },
         ),
         (
             "5:cpu,cpuacct:/job\n4:memory:/job",
             {
-                "cpu/cpu.cfs_quota_us": "-1",
-                "cpu/cpu.cfs_period_us": "100000",
-                "cpu/job/cpu.cfs_quota_us": "200000",
-                "cpu/job/cpu.cfs_period_us": "100000",
                 "memory/job/memory.limit_in_bytes": "4000",
             },
         ),
@@ -78,9 +72,9 @@ def test_the_limits_of_a_container_or_a_job_are_seen(tmp_path, monkeypatch, memb
     for name, text in (files | {"membership": membership}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    monkeypatch.setattr(cgroups, "_ROOT", tmp_path)
-    monkeypatch.setattr(cgroups, "_MEMBERSHIP", tmp_path / "membership")
-    assert (cgroups.cpu_limit(), cgroups.memory_limit()) == (2, 4000)
+    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "membership")
+    assert min(memory._linux_limits()) == 4000
 
 
 def test_a_small_sample_is_held_to_a_lighter_tail():
@@ -90,7 +84,10 @@ def test_a_small_sample_is_held_to_a_lighter_tail():
 @pytest.mark.slow
 def test_the_products_in_a_drift_keep_their_digits_unless_the_user_chose():
     def precisions():
-        problem = sbvp.Problem(lambda t, y, A: A @ y, None, sbvp.Initial(np.ones(16)))
+        def drift(t, y, A):
+            return A @ y + jax.lax.cond(t > 0.5, jax.checkpoint(lambda: A.T @ y), lambda: y)
+
+        problem = sbvp.Problem(drift, None, sbvp.Initial(np.ones(16)))
         solve = jax.jit(lambda A: sbvp.solve(problem, TS, np.ones(16), A, throw=False).ys)
         products = [x for x in solve.lower(np.eye(16)).as_text().splitlines() if "dot_general" in x]
         return {x.split("precision = [")[1].split(",")[0] for x in products}

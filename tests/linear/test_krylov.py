@@ -5,9 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxsbvp._drivers.host import PythonDriver
-from jaxsbvp._drivers.staged import staged
-from jaxsbvp._linear.krylov import Goal, gmres
+from jaxsbvp._large.gmres import Goal, gmres
 
 BREAKS, D, LANES = 2, 60, 3
 SIZE = BREAKS * D
@@ -15,17 +13,17 @@ RESIDUAL = 1e-10
 MOST_AMPLIFICATION = 1e8
 
 
-def search(driver, matrices, rhs, earlier=None):
+def search(matrices, rhs, earlier=None):
     def product(x):
         return jnp.einsum("lij,jl->il", matrices, x.reshape(SIZE, LANES)).reshape(x.shape)
 
     goal = Goal(jnp.full(LANES, RESIDUAL), jnp.full(LANES, MOST_AMPLIFICATION))
-    return gmres(driver, product, lambda x: x, rhs, goal, jnp.ones(LANES, bool), earlier)
+    return gmres(product, lambda x: x, rhs, goal, jnp.ones(LANES, bool), earlier)
 
 
 DRIVEN = {
-    "from Python": lambda *args: search(PythonDriver(), *args),
-    "staged": jax.jit(staged(search)),
+    "from Python": search,
+    "staged": jax.jit(search),
 }
 
 
@@ -64,11 +62,11 @@ def test_stale_directions_never_spoil_an_answer_and_save_products_if_the_matrix_
     before, after = np.eye(SIZE) - (modes * multipliers) @ modes.swapaxes(1, 2)
     sides = rng.normal(size=(2, BREAKS, D, LANES))
 
-    _, made = search(PythonDriver(), before, sides[0])
+    _, made = search(before, sides[0])
     stale = made._replace(stale=made.fresh, fresh=made.stale)
-    found, helped = search(PythonDriver(), after, sides[1], stale)
+    found, helped = search(after, sides[1], stale)
 
     misses = np.einsum("lij,jl->il", after, np.reshape(found.x, (SIZE, LANES)))
     assert np.linalg.norm(misses + sides[1].reshape(SIZE, LANES), axis=0).max() <= RESIDUAL
     if change < 1:
-        assert helped.fresh < search(PythonDriver(), after, sides[1])[1].fresh / 2
+        assert helped.fresh < search(after, sides[1])[1].fresh / 2

@@ -8,7 +8,7 @@ from helpers import close
 
 from jaxsbvp._linear.mesh import Strips, make_mesh, make_slots
 from jaxsbvp._linear.orthogonal import Orthogonal
-from jaxsbvp._linear.staircase import Staircase, log_determinant, solve_rows
+from jaxsbvp._linear.staircase import log_determinant, solve_rows, solve_shooting
 from jaxsbvp._linear.system import LinearSystem
 
 SLOTS, LANES = 12, 3
@@ -22,7 +22,7 @@ WIDTHS = {
 
 def dense(system, nodes, lane):
     """One lane's matrix: the conditions, and then a row of blocks for each later node."""
-    G, B, C = (None if x is None else x[..., lane] for x in system)
+    G, B = (x[..., lane] for x in system)
     places = list(np.flatnonzero(nodes[:, lane]))
     d = G.shape[1]
     matrix = np.zeros((len(places), d, len(places), d))
@@ -30,26 +30,23 @@ def dense(system, nodes, lane):
         matrix[0, :, places.index(point)] += block
     for k, n in enumerate(places[1:], 1):
         matrix[k, :, k - 1] = G[n]
-        matrix[k, :, k] = -np.eye(d) if C is None else C[n]
+        matrix[k, :, k] = -np.eye(d)
     return matrix.reshape(len(places) * d, -1), places
 
 
 @pytest.mark.parametrize(
-    ("solver", "widths", "d", "implicit"),
+    ("widths", "d"),
     [
-        *((Orthogonal, widths, 3, False) for widths in WIDTHS),
-        pytest.param(Orthogonal, "a GPU's", 2, False, marks=pytest.mark.slow),
-        pytest.param(Orthogonal, "a GPU's", 11, False, marks=pytest.mark.slow),
-        (Orthogonal, "a CPU's", 11, False),
-        (Staircase, "a CPU's", 3, False),
-        (Staircase, "a GPU's", 2, True),
+        *((widths, 3) for widths in WIDTHS),
+        pytest.param("a GPU's", 2, marks=pytest.mark.slow),
+        pytest.param("a GPU's", 11, marks=[pytest.mark.slow, pytest.mark.gpu_widths]),
+        ("a CPU's", 11),
     ],
 )
-def test_a_solve_its_transpose_and_the_determinant(solver, widths, d, implicit):
+def test_a_solve_its_transpose_and_the_determinant(widths, d):
     rng = np.random.default_rng(d)
-    G, C = rng.normal(size=(2, SLOTS, d, d, LANES))
     system = LinearSystem(
-        G, rng.normal(size=(len(CONDITION_POINTS), d, d, LANES)), C if implicit else None
+        *(rng.normal(size=(n, d, d, LANES)) for n in (SLOTS, len(CONDITION_POINTS)))
     )
     r, x_bar = rng.normal(size=(2, SLOTS, d, LANES))
     b = rng.normal(size=(d, LANES))
@@ -60,7 +57,7 @@ def test_a_solve_its_transpose_and_the_determinant(solver, widths, d, implicit):
     @jax.jit
     def answers(slots, system):
         mesh = make_mesh(slots, jnp.asarray(nodes), jnp.ones(LANES, bool))
-        factors = solver.factorise(mesh, system, jnp.asarray(unit))
+        factors = Orthogonal.factorise(mesh, system, jnp.asarray(unit))
         transposed = factors.solve_transposed(mesh, jnp.asarray(x_bar * nodes[:, None]))
         return factors.solve(mesh, jnp.asarray(r), b), transposed, factors.log_determinant(mesh)
 
@@ -82,6 +79,18 @@ def test_a_solve_its_transpose_and_the_determinant(solver, widths, d, implicit):
         sign, log = np.linalg.slogdet(matrix)
         close(determinant.log[lane], log, accuracy * len(matrix))
         assert determinant.sign[lane] == sign
+
+
+def test_the_staircase_solves_rows_that_have_no_flow_from_node_to_node():
+    rng = np.random.default_rng(0)
+    G, C = rng.normal(size=(2, SLOTS - 1, 2, 2, 1))
+    C[3, 0] = 0
+    B = rng.normal(size=(SLOTS, 2, 2, 1))
+    r, b = rng.normal(size=(SLOTS - 1, 2, 1)), rng.normal(size=(2, 1))
+    x = np.asarray(jax.jit(solve_shooting)(G, B, C, r, b)[0])[..., 0]
+    product = np.vectorize(np.matmul, signature="(i,j),(j)->(i)")
+    close(product(G[..., 0], x[:-1]) + product(C[..., 0], x[1:]), -r[..., 0], 1e-9)
+    close(product(B[..., 0], x).sum(0), -b[:, 0], 1e-9)
 
 
 def test_the_derivatives_of_an_elimination_are_those_of_a_dense_solve():

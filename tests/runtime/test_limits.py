@@ -110,7 +110,7 @@ def test_a_process_that_has_nearly_run_out_of_mappings_goes_on():
 
 def test_every_warning_is_ours_and_points_at_the_caller():
     sources = [x for x in (ROOT / "jaxsbvp").rglob("*.py") if "warnings.warn(" in x.read_text()]
-    assert [x.name for x in sources] == ["warn.py"]
+    assert [x.name for x in sources] == ["messages.py"]
     problem = sbvp.Problem(lambda t, x, _: -x, lambda t, x, _: 1.0, sbvp.Initial(0.0))
     with pytest.warns(sbvp.SolverWarning, match="not finite") as caught:
         sbvp.simulate(

@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import jaxlib.version
 import numpy as np
 import pytest
 from helpers import close
@@ -88,7 +87,7 @@ def test_a_jump_by_searchsorted():
 
 
 @pytest.mark.slow
-def test_no_hint_is_given_to_a_jaxlib_that_was_not_tested(monkeypatch):
+def test_hints_are_given_to_the_series_that_gain(monkeypatch):
     def program(power):
         problem = sbvp.Problem(lambda t, x, _: -(x**power), None, sbvp.Initial(1.0))
         solve = jax.jit(lambda ts: sbvp.solve(problem, ts, 1.0, throw=False).ys)
@@ -96,8 +95,9 @@ def test_no_hint_is_given_to_a_jaxlib_that_was_not_tested(monkeypatch):
 
     monkeypatch.setattr(hints, "_SETTING", "")
     monkeypatch.setenv("JAXSBVP_LAYOUT", "cpu")
-    monkeypatch.setattr(jaxlib.version, "__version__", hints._TESTED_JAXLIBS[0])
+    monkeypatch.setattr(jax, "__version_info__", (0, 11, 2))
     assert "xla_cpu" in program(11)
-    monkeypatch.setattr(jaxlib.version, "__version__", "0.99.0")
+    monkeypatch.setattr(jax, "__version_info__", (0, 12, 0))
+    jax.clear_caches()
     assert not hints.is_on("compiler options")
     assert "xla_cpu" not in program(13)

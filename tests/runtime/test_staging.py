@@ -10,8 +10,8 @@ from helpers import KEY, close, compilations, run
 
 import jaxsbvp as sbvp
 from jaxsbvp._jax.capture import capture
+from jaxsbvp._jax.hints import settled
 from jaxsbvp._jax.scalars import entrywise
-from jaxsbvp._jax.settle import settled
 from jaxsbvp._jax.sharing import sharing
 from jaxsbvp._jax.trigonometry import cosine, sine
 from jaxsbvp._linear.blocks import solve_dense

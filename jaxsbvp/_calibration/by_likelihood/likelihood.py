@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from ..._flatten.callbacks import explained
 from ..._inference.group import Group, make_group
 from ..._inference.linearised import Path
 from ..._inference.log_likelihood import differentiable_total, find_modes
@@ -19,14 +18,14 @@ from ..._inference.plan import Plan, Steps, make_plans
 from ..._inference.schedule import in_parts
 from ..._inference.stretch import LatentModel
 from ..._inference.study import Study, typical_args
+from ..._jax.callbacks import explained
 from ..._jax.capture import Captured, capture
 from ..._jax.code import large_program
 from ..._model.brownian import BrownianPath
+from ..._prepared.prepared import solve_given
 from ..._runtime.control import to_numpy
-from ..._runtime.devices import Placement, is_default
-from ..._runtime.threads import cores, in_threads
+from ..._runtime.devices import Placement, cores, in_threads, is_default
 from ..._shooting.segmentation import GrowthBound
-from ..._solving.given import solve_given
 from ..coordinates import Coordinates, Vector
 from .quadratic import Quadratic, by_differences, by_gradients
 
@@ -52,7 +51,7 @@ class Task(NamedTuple):
         return cores() if is_default(self.mesh) else 1
 
 
-class Prepared(NamedTuple):
+class Traced(NamedTuple):
     groups: list[Group]
     log_prior: Array
 
@@ -80,7 +79,7 @@ class Likelihood:
     grids: list[np.ndarray]
     cuts: list[np.ndarray] | None  # the shooting points of the user's segmentation
     plans: list[Plan]
-    prepare: Captured  # the user's functions, traced once, from the parameters to `Prepared`
+    prepare: Captured  # the user's functions, traced once, from the parameters to `Traced`
     steps: list[Steps]
     warm: list[Path | None]  # where each search begins. A Gaussian model needs none.
     added: Quadratic | None = None  # a tether, or the correction that sampling found
@@ -94,12 +93,12 @@ class Likelihood:
         # There is room to halve the steps, so that the check of the grid compiles nothing.
         steps = jax.device_put([plan.steps(float, room=2) for plan in plans])
 
-        def prepare(x: Array) -> Prepared:
+        def prepare(x: Array) -> Traced:
             params = coordinates.whole(coordinates.packing.unpack(x))
             prior = 0.0 if task.log_prior is None else jnp.sum(jnp.asarray(task.log_prior(params)))
             study = task.study(params)
             groups = [make_group(study, *pair) for pair in zip(plans, steps, strict=True)]
-            return Prepared([x._replace(steps=None) for x in groups], jnp.asarray(prior))
+            return Traced([x._replace(steps=None) for x in groups], jnp.asarray(prior))
 
         with explained("`model`", "model(params)"):
             traced = capture(prepare, jax.ShapeDtypeStruct(coordinates.start.shape, float))
@@ -227,7 +226,7 @@ def _on(groups: list[Group], steps: list[Steps]) -> list[Group]:
 
 
 @large_program
-def _run(prepare: Captured, x: Vector) -> Prepared:
+def _run(prepare: Captured, x: Vector) -> Traced:
     return prepare(x)
 
 

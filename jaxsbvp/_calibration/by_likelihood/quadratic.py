@@ -14,7 +14,7 @@ import numpy as np
 
 from ..coordinates import Matrix, Vector
 
-Values = Callable[[list[Vector]], np.ndarray]  # at several points, which may share the cores
+Evaluate = Callable[[list[Vector]], np.ndarray]  # at several points, which may share the cores
 
 _FASTEST_GROWTH = 10.0  # of the basis in a step, where the surface is flat
 _SHRINKING = 0.03  # of a direction that leads to where there is no value
@@ -52,7 +52,7 @@ class Quadratic(NamedTuple):
         return [self.point + sign * reach * x for sign in (1, -1) for x in self.basis.T]
 
     @np.errstate(all="ignore")
-    def falls(self, values: Values, reach: float) -> np.ndarray:
+    def falls(self, values: Evaluate, reach: float) -> np.ndarray:
         """Return how much lower the surface is at those points, in two rows."""
         return self.value - values(self.around(reach)).reshape(2, -1)
 
@@ -84,7 +84,7 @@ class Quadratic(NamedTuple):
 
 @np.errstate(all="ignore")
 def by_differences(
-    values: Values, here: Quadratic, spacing: float, mixed: bool | None
+    values: Evaluate, here: Quadratic, spacing: float, mixed: bool | None
 ) -> Quadratic:
     """Measure by central differences of the value.
 
@@ -103,7 +103,7 @@ def by_differences(
     return here._replace(gradient=gradient, curvature=curvature / spacing**2, spacing=spacing)
 
 
-def by_gradients(gradients: Values, here: Quadratic, spacing: float) -> Quadratic:
+def by_gradients(gradients: Evaluate, here: Quadratic, spacing: float) -> Quadratic:
     """Measure by one-sided differences of the gradient."""
     slopes = gradients([here.point, *(here.point + spacing * here.basis.T)]) @ here.basis
     bend = (slopes[0] - slopes[1:]) / spacing

@@ -7,8 +7,7 @@ from jaxtyping import PyTree
 from ..._inference.study import Grids
 from ..._jax.settings import in_double_precision
 from ..._runtime.memory import require_memory
-from ..._runtime.progress import progress_bar
-from ..._runtime.warn import warn
+from ..._runtime.messages import progress_bar, warn
 from ..coordinates import Coordinates, Vector
 from ..fit import Afterwards, Fit
 from ..loop import Options, Run, minimise
@@ -67,7 +66,7 @@ def _make_likelihood(task: Task, coordinates: Coordinates, ts: Grids) -> Likelih
         points = len(coordinates.start) ** 2 + len(coordinates.start) + 1
         needed = 8 * task.num_paths * (6 * len(grids) + points)
         remedy = "Leave out `num_paths`, and as many are drawn as are needed."
-        require_memory(needed, f"Weighing {task.num_paths:,} paths", remedy)
+        require_memory(needed, f"Weighing {task.num_paths:,} paths", remedy, on_host=True)
     return Likelihood.of(task, coordinates, first, grids)
 
 

@@ -15,9 +15,9 @@ from ..._inference.proposal import Proposal
 from ..._inference.stretch import PseudoObservations, Stretch
 from ..._inference.windows import Terms, Weighed
 from ..._jax.code import large_program
-from ..._runtime.devices import Placement
+from ..._jax.settings import on_accelerator
+from ..._runtime.devices import Placement, in_threads
 from ..._runtime.memory import require_memory
-from ..._runtime.threads import in_threads
 from ..coordinates import Vector
 from .likelihood import Likelihood
 from .quadratic import Quadratic, by_differences
@@ -151,7 +151,10 @@ def _terms(likelihood: Likelihood, design: _Design, group: Group, modes: Path, p
     task = likelihood.task
     stretches, *shape = np.shape(group.steps.hs)
     fitting = push.lanes_that_fit(modes.x.shape[2], group.fields["values"].shape[2], tuple(shape))
-    lanes = min(push.MOST_LANES, max(2, fitting // 2 * 2))  # even, since the draws come in pairs
+    most = (
+        min(paths, 16 * fitting // stretches) if on_accelerator() else min(push.MOST_LANES, fitting)
+    )
+    lanes = max(2, most // 2 * 2)  # even, since the draws come in pairs
     needed = 6 * 8 * paths * stretches * (shape[0] // design.width + 1)
     require_memory(needed, f"Weighing {paths:,} paths", "Lower `num_paths`, or leave it out.")
 

@@ -1,6 +1,5 @@
 """A fit by a loss: set the simulation up, minimise, and say what was found."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 
@@ -8,36 +7,31 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from ..._drivers.stages import MUCH_USED
-from ..._runtime.warn import warn
-from ..._solving.draw import require_enough
-from ..._solving.method import Setup
+from ..._prepared.prepared import Prepared
+from ..._runtime.messages import warn
 from ..coordinates import Coordinates
 from ..fit import Fit
 from ..loop import Options, minimise
 from ..objective import LogPrior, capture_model
 from .simulated import SimulatedLoss
 
-_USUAL_STEPS = 20  # that L-BFGS takes
 _MOST_OFF = 0.25  # a share of the paths. Fewer may have a small range by chance.
 
 
 def simulated_loss(
-    set_up: Callable[[PyTree], Setup],
+    set_up: Callable[[PyTree], Prepared],
     loss: Callable,
     coordinates: Coordinates,
     grid: Array,
     num_paths: int,
-    steps: int | None,
     mesh: Mesh,
 ) -> SimulatedLoss:
     """Trace the model and the loss. `set_up` takes the parameters."""
 
-    def build(fitted: PyTree) -> Setup:
-        setup = set_up(coordinates.whole(fitted))
-        require_enough(setup, num_paths, own_guesses=True)
-        is_long_run = num_paths * (steps or _USUAL_STEPS) > 2 * MUCH_USED
-        return dataclasses.replace(setup, is_long_run=is_long_run)
+    def build(fitted: PyTree) -> Prepared:
+        prepared = set_up(coordinates.whole(fitted))
+        prepared.require_enough(num_paths, own_guesses=True)
+        return prepared
 
     built = capture_model(build, coordinates.fitted)
     return SimulatedLoss(built, loss, coordinates, grid, num_paths, mesh)

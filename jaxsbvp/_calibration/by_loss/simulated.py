@@ -8,7 +8,6 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,25 +15,17 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ..._flatten.callbacks import explained
-from ..._jax.capture import Captured, capture, like, run
+from ..._jax.callbacks import explained
+from ..._jax.capture import Captured, capture, run
 from ..._jax.code import kernel, large_program
+from ..._jax.tracing import like
 from ..._model.results import GRID_TOO_COARSE, SUCCESSFUL
+from ..._prepared.prepared import Prepared
+from ..._prepared.solution import Flat
 from ..._runtime.chunks import padded
 from ..._runtime.control import on_host, to_numpy
-from ..._runtime.devices import is_default, on_devices, replicate
-from ..._runtime.threads import cores, in_threads
+from ..._runtime.devices import cores, in_threads, is_default, on_devices, replicate
 from ..._shooting.system import Paths
-from ..._solving.draw import draw_paths
-from ..._solving.method import Setup
-from ..._solving.paths import (
-    Flat,
-    attach_derivative,
-    like_solution,
-    require_room,
-    solve_flat,
-    to_solution,
-)
 from ..coordinates import Coordinates
 from ..objective import Evaluation
 from .losses import MomentLoss
@@ -61,9 +52,9 @@ class SimulatedLoss:
         self.num_paths = num_paths
         self._warm = None
         self.coordinates = coordinates
-        setup = run(set_up, coordinates.fitted)
-        require_room(setup, num_paths, "Lower `num_paths`, and draw afresh with `resample=True`.")
-        solutions = like_solution(setup, num_paths)
+        prepared = run(set_up, coordinates.fitted)
+        prepared.require_room(num_paths, "Lower `num_paths`, and draw afresh with `resample=True`.")
+        solutions = prepared.like_solution(num_paths)
         with explained("`loss`", "loss(solutions) or loss(solutions, params)"):
             self._loss = capture(
                 _of_both(loss, coordinates.whole), solutions, like(coordinates.fitted)
@@ -107,13 +98,12 @@ class SimulatedLoss:
     def _solve(
         self, params: PyTree, key: PRNGKeyArray, warm_start: bool, most_error: float | None = None
     ) -> tuple[Paths, Flat]:
-        setup = run(self._set_up, params)
-        setup = setup if most_error is None else setup.held_to(most_error)
-        draw = draw_paths if setup.is_long_run else _draw_soon
-        paths = draw(setup, key, self._ts, np.arange(self.num_paths, dtype=np.uint32))
+        prepared = run(self._set_up, params)
+        prepared = prepared if most_error is None else prepared.held_to(most_error)
+        paths = prepared.draw(key, self._ts, np.arange(self.num_paths, dtype=np.uint32))
         if warm_start and self._warm is not None:
-            setup = eqx.tree_at(lambda s: s.guess, setup, _where_solved(self._warm, setup.guess))
-        flat = solve_flat(setup, paths, mesh=self._mesh)._replace(closest=None)
+            prepared = prepared.with_guess(_where_solved(self._warm, prepared.guess))
+        flat = prepared.solve(paths, mesh=self._mesh)._replace(closest=None)
         self._warm = flat if warm_start else None
         return paths, flat
 
@@ -161,7 +151,6 @@ def reads_the_parameters(loss: Callable) -> bool:
 
 
 _is_any = kernel(jnp.any)
-_draw_soon = kernel(draw_paths)  # which compiles in a quarter of the time, and runs a sixth slower
 
 
 @jax.jit
@@ -174,18 +163,18 @@ def _through_loss(
     set_up: Captured, loss: Captured, params: PyTree, own: list[Array], flat: Flat
 ) -> PyTree:
     def value(params: PyTree, zs: Array) -> Array:
-        return loss(to_solution(set_up(params), own, flat._replace(zs=zs), False), params)
+        return loss(set_up(params).solution(own, flat._replace(zs=zs), False), params)
 
     return jax.value_and_grad(value, (0, 1))(params, flat.zs)
 
 
-def _solved(setup: Setup, paths: Paths, flat: Flat, mesh: Mesh | None) -> Array:
+def _solved(prepared: Prepared, paths: Paths, flat: Flat, mesh: Mesh | None) -> Array:
     """Return the trajectories that were found, as a differentiable function of the problem."""
 
-    def attach(setup: Setup, own: tuple[Paths, Flat]) -> Array:
-        return attach_derivative(setup, *own, None).zs
+    def attach(prepared: Prepared, own: tuple[Paths, Flat]) -> Array:
+        return prepared.with_derivative(*own, None).zs
 
-    return on_devices(attach, mesh, setup, (paths, flat))
+    return on_devices(attach, mesh, prepared, (paths, flat))
 
 
 @large_program
@@ -202,9 +191,9 @@ def _linearise(
     vector, unravel = ravel_pytree(params)
 
     def at(vector: Array) -> tuple[Array, tuple[Array, Array]]:
-        setup = set_up(unravel(vector))
-        moved = flat._replace(zs=_solved(setup, paths, flat, mesh))
-        both = residuals(to_solution(setup, paths.own, moved, False))
+        prepared = set_up(unravel(vector))
+        moved = flat._replace(zs=_solved(prepared, paths, flat, mesh))
+        both = residuals(prepared.solution(paths.own, moved, False))
         return both[0], both
 
     jacobian, both = jax.jacfwd(at, has_aux=True)(vector)

@@ -1,1 +1,0 @@
-"""The two ways to run the kernels over a batch: from Python, and staged as one program."""

@@ -1,0 +1,1 @@
+"""Solvers that form no matrix: GMRES for a large state, and one pass for an initial value."""

@@ -1,0 +1,1 @@
+"""The one door into the core: a `Prepared` problem, with its solve and its derivative."""
