@@ -29,6 +29,7 @@ from ._model.boundary import (
     TwoPoint,
 )
 from ._model.brownian import BrownianPath
+from ._model.draw import draw
 from ._model.field import Field
 from ._model.grid import grid
 from ._model.problem import Guess, Problem
@@ -114,6 +115,7 @@ __all__ = [
     "at_fold",
     "calibrate",
     "condition",
+    "draw",
     "error_estimate",
     "expectation",
     "follow",

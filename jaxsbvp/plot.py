@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from . import Branch, Ensemble, Fit, Posterior, Probability, Problem, Solution
+from ._rare.result import main_ways
 
 try:
     import matplotlib.pyplot as plt
@@ -125,18 +126,20 @@ def _line_of(ys: PyTree, component: Component | None, points: int) -> np.ndarray
 
 
 def probability(result: Probability, *, component: Component = 0, ax: Axes | None = None) -> Axes:
-    """Draw the likeliest paths to an event, each with its share of the chance.
+    """Draw the few likeliest paths to an event, each with its share of the chance.
 
     `component` is as for `solution`.
     """
     if not result.likeliest:
         raise ValueError(f"There is no path to draw. {result.message}")
     ax = _axes(ax)
-    for path, share in zip(result.likeliest, result.shares, strict=True):
+    shown, rest = main_ways(result)
+    for path, share in ((result.likeliest[k], result.shares[k]) for k in shown):
         ts = np.asarray(path.ts)
         values = _select(path.ys, component, len(ts))
-        ax.plot(ts, values, linewidth=0.8 + 2 * share, label=f"{share:.0%} of the chance")
-    ax.set_title(f"P = {result.value:.2e} ± {result.stderr:.1e}")
+        ax.plot(ts, values, linewidth=0.8 + 2 * share, label=f"{share:.1%} of the chance")
+    others = f", with {rest:.0%} in other ways" if rest else ""
+    ax.set_title(f"P = {result.value:.2e} ± {result.stderr:.1e}{others}")
     return _finish(ax, "t", _name(component))
 
 

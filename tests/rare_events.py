@@ -42,6 +42,11 @@ def of_normals(count, function, above, chance):
     )
 
 
+def any_of(levels):
+    chance = -np.expm1(norm.logcdf(levels).sum())
+    return of_normals(len(levels), lambda x: x, levels, chance)
+
+
 def paraboloid(count):
     def height(x):
         return x.sum() / count**0.5 - 1.25 * (x[0] - x[1]) ** 2

@@ -1,15 +1,18 @@
 """The entry point of a mean to a stated error: climb the ladder of levels until it is met."""
 
 import functools
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .._jax.settings import with_own_settings
+from .._jax.tracing import EitherArray, is_traced, stop_gradient
 from .._model.brownian import as_key
+from .._model.field import resolved
 from .._model.grid import as_grid
 from .._model.problem import Problem
 from .._model.solution import GuessLike, Solution
@@ -22,7 +25,8 @@ from .._shooting.segmentation import AbstractSegmentation
 from .._shooting.tolerance import Newton
 from .._steppers.base import AbstractStepper
 from .estimate import Estimate, LevelSummary
-from .job import Job, capture_observable, require_concrete
+from .gradient import Jobs, gradient_terms
+from .job import Job, capture_observable, require_concrete, with_gradient
 from .ladder import BIAS, Ladder
 from .level import Level, level_key
 
@@ -53,8 +57,8 @@ def expectation(
     each halving adds. Where those corrections plainly shrink as the root of the step, as for an
     exit time, the rest of their series is added too.
 
-    If `tol` is not met, `success` is false and there is a warning. The
-    arguments not listed here are those of `simulate`.
+    If `tol` is not met, `success` is false and there is a warning. `jax.grad` of its `mean` works
+    outside `jit`. The arguments not listed here are those of `simulate`.
 
     Args:
         ts: The coarsest grid. It is halved as often as is needed, and dropped if it is too
@@ -71,17 +75,21 @@ def expectation(
             raise ValueError(f"`{name}` must be a number above 0, but got {value!r}.")
     method = Method.of(stepper, segmentation, newton, check=False)  # the levels measure the error
     mesh = mesh_over(devices)
-    require_concrete("expectation", problem, key, ts, guess, args)
+    require_concrete("expectation", stop_gradient((problem, key, ts, guess, args)))
 
     @functools.cache
-    def job(halvings: int) -> Job:
+    def traced_job(halvings: int) -> Job:
         places = np.arange(((len(ts) - 1) << halvings) + 1) / 2**halvings
         grid = as_array(np.interp(places, np.arange(len(ts)), ts).astype(ts.dtype))
-        prepared = Prepared.of(problem, grid, guess, args, method.expecting(10_000))
+        detailed = resolved(args, len(ts) - 1, halvings)
+        prepared = Prepared.of(problem, grid, guess, detailed, method.expecting(10_000))
         prepared.require_enough(1)
-        require_concrete("expectation", prepared)  # for what the callbacks close over
         return Job(prepared, key, grid, capture_observable(prepared, observe))
 
+    def job(halvings: int) -> Job:
+        return stop_gradient(traced_job(halvings))
+
+    require_concrete("expectation", job(0))  # for what the callbacks close over
     if (shapes := job(0).observe.shapes) != job(1).observe.shapes:
         raise ValueError(
             "`observe` must return the same shapes on every grid. Read fixed times with "
@@ -125,7 +133,9 @@ def expectation(
                 ladder.extend()
             else:
                 break
-    return _conclude(ladder, shapes, bias, stderr, tol)
+    halvings = range(ladder.first, ladder.first + len(ladder.levels))
+    jobs = [(traced_job(k), traced_job(k - 1) if k > ladder.first else None) for k in halvings]
+    return _conclude(ladder, jobs, shapes, bias, stderr, tol)
 
 
 def _proven_bias(witness: Level, finest: Level, on_chunk: Callable[[int], object]) -> np.ndarray:
@@ -137,16 +147,16 @@ def _proven_bias(witness: Level, finest: Level, on_chunk: Callable[[int], object
 
 
 def _conclude(
-    ladder: Ladder, shapes: PyTree, bias: np.ndarray, stderr: np.ndarray, tol: float
+    ladder: Ladder, jobs: Jobs, shapes: PyTree, bias: np.ndarray, stderr: np.ndarray, tol: float
 ) -> Estimate:
     levels = ladder.levels
     leaves, structure = jax.tree.flatten(shapes)
 
-    def arranged(numbers: np.ndarray) -> PyTree:
-        parts = np.split(numbers, np.cumsum([math.prod(x.shape) for x in leaves])[:-1])
+    def arranged(numbers: EitherArray) -> PyTree:
+        ends = np.cumsum([0, *(math.prod(x.shape) for x in leaves)])
+        parts = [numbers[a:b] for a, b in itertools.pairwise(ends)]
         parts = [
-            x if leaf.dtype.kind == "c" else np.real(x)
-            for x, leaf in zip(parts, leaves, strict=True)
+            x if leaf.dtype.kind == "c" else x.real for x, leaf in zip(parts, leaves, strict=True)
         ]
         return structure.unflatten(
             [x.reshape(leaf.shape)[()] for x, leaf in zip(parts, leaves, strict=True)]
@@ -170,7 +180,7 @@ def _conclude(
         notes.append(f"The error reached is {error:.2g}, not {tol:.2g}. Raise `budget` or `tol`.")
     if notes:
         warn(" ".join(notes))
-    mean = sum(x.mean for x in levels) + ladder.rest().total
+    mean = np.asarray(sum(x.mean for x in levels) + ladder.rest().total)
     mean += np.nan if any(x.failed == x.paths for x in levels) else 0
     summaries = tuple(
         LevelSummary(
@@ -184,8 +194,18 @@ def _conclude(
         for x in levels
     )
     success = bool(error <= tol and ladder.are_losses_harmless(tol))
+
+    def terms(cotangent: Array) -> Iterator[Callable[[Jobs], Array]]:
+        if not success:
+            raise ValueError(
+                f"This mean has no gradient, as it has no `success`. {' '.join(notes)}"
+            )
+        factors = 1 + np.pad(ladder.rest().shares, ((1, 0), (0, 0)))
+        is_used = np.ones(len(mean), bool) if is_traced(cotangent) else np.asarray(cotangent) != 0
+        return gradient_terms(levels, cotangent[None] * factors.astype(cotangent.dtype), is_used)
+
     return Estimate(
-        arranged(np.asarray(mean)),
+        arranged(with_gradient(mean, jobs, terms)),
         arranged(stderr),
         arranged(bias),
         summaries,

@@ -24,6 +24,7 @@ class Rest(NamedTuple):
     total: np.ndarray
     bias: np.ndarray  # an upper estimate of its error, which is infinite if the order is in doubt
     noise: np.ndarray  # the part of that which more paths would remove
+    shares: np.ndarray  # a row for each correction: the factor by which it enters `total`
 
 
 @np.errstate(all="ignore")
@@ -53,4 +54,5 @@ def rest_of_the_series(corrections: list[Level]) -> Rest:
     factor = _RATIO / (1 - _RATIO)
     noise = 2 * factor * np.linalg.norm(weights * carried * errors, axis=0)
     bias = _DOUBT * factor * np.abs(at_the_end) + noise
-    return Rest(factor * at_the_end, np.where(is_plain, bias, np.inf), noise)
+    shares = np.pad(factor * weights * carried, ((len(corrections) - len(last), 0), (0, 0)))
+    return Rest(factor * at_the_end, np.where(is_plain, bias, np.inf), noise, shares)

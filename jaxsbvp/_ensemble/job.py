@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Generator, Iterable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +14,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from .._jax.callbacks import explained
 from .._jax.capture import Captured, capture
 from .._jax.code import large_program
-from .._jax.tracing import is_staging, is_traced
+from .._jax.settings import with_own_settings
+from .._jax.tracing import is_staging, is_traced, stop_gradient
 from .._model.results import SUCCESSFUL
 from .._model.solution import Solution, map_paths
 from .._prepared.prepared import Prepared
@@ -35,11 +37,43 @@ class Job(NamedTuple):
 
 def require_concrete(caller: str, *inputs: PyTree) -> None:
     if is_staging() or is_traced(inputs):
+        refused = "jit, vmap or grad" if caller == "simulate" else "jit or vmap"
         raise TypeError(
-            f"`{caller}` streams its paths from Python, so it cannot be used under jit, vmap or "
-            "grad. Draw the paths with BrownianPath.sample, and transform a function that calls "
-            "`solve_batch` on them."
+            f"`{caller}` streams its paths from Python, so it cannot be used under {refused}. Draw "
+            "the paths with BrownianPath.sample, and transform a function that calls `solve_batch` "
+            "on them."
         )
+
+
+def with_gradient(
+    values: PyTree, inputs: PyTree, terms: Callable[[PyTree], Iterable[Callable[[PyTree], Array]]]
+) -> PyTree:
+    """Return values that were computed from concrete inputs, with a gradient in the traced ones.
+
+    `terms(cotangent)` yields functions of the inputs whose gradients add up to it. They are taken
+    one at a time, so the memory is that of one chunk.
+    """
+    leaves, structure = jax.tree.flatten(inputs)
+    fixed = stop_gradient(leaves)
+    moving = {i: x for i, x in enumerate(leaves) if is_traced(x) and eqx.is_inexact_array(x)}
+    if not moving:
+        return values
+
+    def evaluate(moving: dict[int, Array], term: Callable[[PyTree], Array]) -> Array:
+        return term(structure.unflatten([moving.get(i, x) for i, x in enumerate(fixed)]))
+
+    @with_own_settings
+    def backward(moving: dict[int, Array], cotangent: PyTree) -> tuple[PyTree]:
+        if is_traced(moving):
+            raise TypeError("A chance or a mean has no second derivative. Difference its gradient.")
+        total = jax.tree.map(jnp.zeros_like, moving)
+        for term in terms(cotangent):
+            total = jax.tree.map(jnp.add, total, jax.grad(evaluate)(moving, term))
+        return (total,)
+
+    attach = jax.custom_vjp(lambda _: jax.tree.map(jnp.asarray, values))
+    attach.defvjp(lambda moving: (attach(moving), moving), backward)
+    return attach(moving)
 
 
 def capture_observable(
@@ -61,6 +95,14 @@ def capture_observable(
 
 def observed(prepared: Prepared, observe: Captured, own: list[Array], flat: Flat) -> PyTree:
     return map_paths(observe, prepared.solution(own, flat, False))
+
+
+@large_program
+def observed_numbers(job: Job, own: list[Array], flat: Flat) -> Float[Array, "paths entries"]:
+    """Return the observable as a row for each path, which is NaN if the path was not solved."""
+    leaves = jax.tree.leaves(observed(job.prepared, job.observe, own, flat))
+    values = jnp.concatenate([x.reshape(len(x), -1) for x in leaves], axis=1)
+    return jnp.where((flat.code == SUCCESSFUL)[:, None], values, np.nan)
 
 
 def _sum_up(job: Job, own: list[Array], flat: Flat, keep: bool) -> Sums:

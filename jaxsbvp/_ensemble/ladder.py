@@ -60,7 +60,7 @@ class Ladder:
     def rest(self) -> Rest:
         """Return what to add for the grids beyond the finest: nothing, unless that is surer."""
         added = rest_of_the_series(self.levels[1:])
-        left_out = Rest(0 * added.total, *self._bias())
+        left_out = Rest(0 * added.total, *self._bias(), 0 * added.shares)
         pairs = zip(added, left_out, strict=True)
         return Rest(*(np.where(added.bias < left_out.bias, *pair) for pair in pairs))
 

@@ -6,8 +6,9 @@ Independent scramblings give the standard error.
 """
 
 import functools
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -21,12 +22,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._jax.code import kernel
 from .._jax.settings import on_accelerator
 from .._model.args import Normal, PerPath
+from .._model.brownian import path_keys
+from .._model.draw import normals_behind
+from .._model.field import Spectrum
 from .._model.levy import Increment, join, wedge
-from .._model.results import SUCCESSFUL
 from .._prepared.solution import Flat
 from .._runtime.devices import in_threads
 from .._shooting.system import Paths
-from .job import Job, observed, spread, workers
+from .job import Job, observed_numbers, spread, workers
 
 SCRAMBLINGS = 16  # which give a standard error to within a fifth
 _CHUNKS_ON_A_GPU = 64
@@ -48,6 +51,20 @@ class GridPair(NamedTuple):
         return 1 if self.coarse is None else (len(self.fine.ts) - 1) // (len(self.coarse.ts) - 1)
 
 
+class Seeds(NamedTuple):
+    numbers: np.ndarray  # of the key's paths, which give the detail
+    rows: np.ndarray  # of the `PerPath` leaves
+    quantiles: np.ndarray  # of the normals that matter most
+
+    def for_a_solve(self, pair: GridPair) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        normals = scipy.special.ndtri(self.quantiles).astype(pair.fine.prepared.guess.dtype)
+        return self.numbers, self.rows, normals
+
+
+def _joined(chunks: Iterable[Seeds]) -> Seeds:
+    return Seeds(*map(np.concatenate, zip(*chunks, strict=True)))
+
+
 class _Compared(NamedTuple):
     """A chunk of paths, with a column for each observed number."""
 
@@ -63,30 +80,25 @@ class Level:
     """Running sums, with a row for each scrambling and a column for each observed number."""
 
     def __init__(self, fine: Job, coarse: Job | None, mesh: Mesh):
-        from scipy.stats import qmc  # here, since importing it takes half a second
-
         self.steps = len(fine.ts) - 1
         self._mesh = mesh
         prepared = fine.prepared
-        self._parameters = sum(
-            math.prod(x.shape) for x in prepared.sources if isinstance(x, Normal)
-        )
+        normals = [x for x in prepared.sources if isinstance(x, Normal)]
+        self._parameters = sum(map(_leading, normals))
         self._rows = {len(x.values) for x in prepared.sources if isinstance(x, PerPath)}
         if len(self._rows) > 1:
             raise ValueError(f"The PerPath leaves must be equally long, not {sorted(self._rows)}.")
         noises = prepared.model.layout.noise_dim
         bridge, stretch = _bridge(np.asarray(fine.ts), max(1, min(_KNOTS, 128 // max(noises, 1))))
-        self._pair = GridPair(fine, coarse, bridge, stretch)  # pyright: ignore[reportArgumentType]
+        self.pair = GridPair(fine, coarse, bridge, stretch)  # pyright: ignore[reportArgumentType]
         self._dimensions = 1 + self._parameters + len(bridge) * noises
-        seed = np.asarray(jr.key_data(fine.key)).ravel().tolist()
-        self._generators = [np.random.default_rng([*seed, i]) for i in range(SCRAMBLINGS)]
-        sobol = min(self._dimensions, _MOST_DIMENSIONS)
-        self._engines = [qmc.Sobol(sobol, rng=rng) for rng in self._generators]
         numbers = (self.steps + 1) * prepared.guess.shape[2]
+        numbers += sum(math.prod(x.shape) for x in normals) // 4
         self.chunk = max(SCRAMBLINGS, min(2048, 1 << (2**18 // numbers).bit_length()))
         self.chunk *= 1 << (mesh.size - 1).bit_length()
+        self._chunks = self.chunks()
         self.paths = 0
-        self.failed = 0
+        self.left_out: list[int] = []  # the numbers of the paths that failed
         self.failed_fine = 0
         self.mismatched = 0
         self._sums = np.zeros(())
@@ -100,9 +112,13 @@ class Level:
         self.discrete = np.True_
 
     @property
+    def failed(self) -> int:
+        return len(self.left_out)
+
+    @property
     def cost(self) -> float:
         """The cost of a path, in steps. Each solve also costs some to start."""
-        return (self.steps + 16) * (1 if self._pair.coarse is None else 1.5)
+        return (self.steps + 16) * (1 if self.pair.coarse is None else 1.5)
 
     @property
     def mean(self) -> np.ndarray:
@@ -144,31 +160,38 @@ class Level:
         chunks = (
             _CHUNKS_ON_A_GPU if on_accelerator() and new >= _CHUNKS_ON_A_GPU * self.chunk else 1
         )
-        starts = range(self.paths, self.paths + new, chunks * self.chunk)
-        inputs = ((x, np.concatenate([self._points() for _ in range(chunks)])) for x in starts)
-        for result in in_threads(self._run, inputs, min(len(starts), workers(self._mesh))):
+        calls = new // (chunks * self.chunk)
+        inputs = (_joined(itertools.islice(self._chunks, chunks)) for _ in range(calls))
+        for result in in_threads(self._run, inputs, min(calls, workers(self._mesh))):
             for parts in zip(*(np.split(x, chunks) for x in result), strict=True):
                 self._add(_Compared(*parts))
                 on_chunk(self.chunk)
 
-    def _points(self) -> np.ndarray:
-        each = self.chunk // SCRAMBLINGS
-        spare = self._dimensions - self._engines[0].d
-        pairs = zip(self._engines, self._generators, strict=True)
-        # Half a unit of their last bit centres the points, and keeps them off zero.
-        return np.concatenate(
-            [np.c_[e.random(each) + 2.0**-31, rng.random((each, spare))] for e, rng in pairs]
-        )
+    def chunks(self) -> Iterator[Seeds]:
+        """Yield what decides the level's paths, from the first on."""
+        from scipy.stats import qmc  # here, since importing it takes half a second
 
-    def _run(self, inputs: tuple[int, np.ndarray]) -> _Compared:
-        start, points = inputs
-        dtype = self._pair.fine.prepared.guess.dtype
-        points = np.roll(points, 0 if self._rows else 1, axis=1)  # the best go to what is used
-        rows = (points[:, 0] * max(self._rows, default=1)).astype(np.int32)
-        numbers = np.arange(start, start + len(points)).astype(np.uint32)
-        normals = scipy.special.ndtri(points[:, 1:]).astype(dtype)
-        shares = spread(_sample, self._mesh, self._pair, numbers, rows, normals)
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(points)], *shares)
+        seed = np.asarray(jr.key_data(self.pair.fine.key)).ravel().tolist()
+        generators = [np.random.default_rng([*seed, i]) for i in range(SCRAMBLINGS)]
+        sobol = min(self._dimensions, _MOST_DIMENSIONS)
+        engines = [(qmc.Sobol(sobol, rng=rng), rng) for rng in generators]
+        each = self.chunk // SCRAMBLINGS
+        spare = self._dimensions - sobol
+        for start in itertools.count(0, self.chunk):
+            # Half a unit of their last bit centres the points, and keeps them off zero.
+            parts = [
+                np.c_[e.random(each) + 2.0**-31, rng.random((each, spare))] for e, rng in engines
+            ]
+            points = np.roll(np.concatenate(parts), 0 if self._rows else 1, 1)  # the best are used
+            yield Seeds(
+                np.arange(start, start + self.chunk).astype(np.uint32),
+                (points[:, 0] * max(self._rows, default=1)).astype(np.int32),
+                points[:, 1:],
+            )
+
+    def _run(self, draws: Seeds) -> _Compared:
+        shares = spread(_sample, self._mesh, self.pair, *draws.for_a_solve(self.pair))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(draws.rows)], *shares)
 
     def _add(self, chunk: _Compared) -> None:
         ok = np.asarray(chunk.ok)
@@ -184,7 +207,7 @@ class Level:
                 self._value_variance = values.var(0)
                 self.path_variance = differences.var(0)
                 beyond = np.abs(np.asarray(chunk.exaggerated)[ok] - values.mean(0))
-                is_first = self._pair.coarse is None
+                is_first = self.pair.coarse is None
                 self._beyond = beyond.max(0, initial=0, where=np.isfinite(beyond) & is_first)
             self.range = np.maximum(self.range, _reach(values))
             self.largest = np.maximum(self.largest, _reach(differences))
@@ -192,8 +215,8 @@ class Level:
             # Far apart, and far more so than the grids alone put most pairs.
             distance = np.asarray(chunk.distance)[ok]
             self.mismatched += int(np.sum(distance > max(0.5, 20 * np.median(distance))))
+        self.left_out.extend(self.paths + np.flatnonzero(~ok))
         self.paths += len(ok)
-        self.failed += int(np.sum(~ok))
         self.failed_fine += int(np.sum(~chunk.fine_ok))
 
 
@@ -216,23 +239,23 @@ def _bridge(ts: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _sample(pair: GridPair, numbers: Array, rows: Array, normals: Array) -> _Compared:
-    fine, coarse = _draw(pair, numbers, rows, normals)
+    fine, coarse = draw_pair(pair, numbers, rows, normals)
     solved = pair.fine.prepared.solve(fine, parallel=False)
-    other = None if pair.coarse is None else pair.coarse.prepared.solve(coarse, parallel=False)
-    return _compare(pair, fine.own, solved, other)
+    other = coarse and pair.coarse and pair.coarse.prepared.solve(coarse, parallel=False)
+    return _compare(pair, (fine.own, coarse and coarse.own), solved, other)
 
 
 @kernel
-def _draw(pair: GridPair, numbers: Array, rows: Array, normals: Array) -> tuple[Paths, Paths]:
+def draw_pair(
+    pair: GridPair, numbers: Array, rows: Array, normals: Array
+) -> tuple[Paths, Paths | None]:
     prepared, key, ts, _ = pair.fine
-    parameters = []
-    for source in prepared.sources:
-        size = math.prod(source.shape) if isinstance(source, Normal) else 0
-        own = normals[:, :size]
-        normals = normals[:, size:]
-        parameters.append(
-            own.reshape(len(own), *source.shape) if isinstance(source, Normal) else None
-        )
+    parameters = normals_behind(prepared.sources, path_keys(key, numbers), normals.dtype)
+    for i, source in enumerate(prepared.sources):
+        if isinstance(source, Normal):
+            leading, normals = jnp.split(normals, [_leading(source)], axis=1)
+            rest = parameters[i].reshape(len(rows), -1)[:, leading.shape[1] :]
+            parameters[i] = jnp.concatenate([leading, rest], 1).reshape(parameters[i].shape)
     hs = jnp.diff(ts)
     knots = len(pair.bridge)
 
@@ -252,16 +275,26 @@ def _draw(pair: GridPair, numbers: Array, rows: Array, normals: Array) -> tuple[
         )
 
     fine, coarse = jax.vmap(pinned)(prepared.draw(key, ts, numbers).increments, normals)
-    own = prepared.own_values(rows, parameters)
-    return Paths(fine, own), Paths(coarse, own)  # pyright: ignore[reportArgumentType]
+    fine = Paths(fine, prepared.own_values(rows, parameters))
+    if pair.coarse is None or coarse is None:
+        return fine, None
+    # On the coarser grid a field has only the first of its harmonics.
+    pairs = zip(parameters, pair.coarse.prepared.sources, strict=True)
+    parameters = [x[:, : len(law.std)] if isinstance(law, Spectrum) else x for x, law in pairs]
+    return fine, Paths(coarse, pair.coarse.prepared.own_values(rows, parameters))
+
+
+def _leading(source: Normal) -> int:
+    """Return how many of its entries come from Sobol's points. A field's first matter most."""
+    size = math.prod(source.shape)
+    return min(size, _MOST_DIMENSIONS // 2) if isinstance(source, Spectrum) else size
 
 
 @kernel
-def _compare(pair: GridPair, own: list[Array], fine: Flat, coarse: Flat | None) -> _Compared:
+def _compare(pair: GridPair, owns: tuple, fine: Flat, coarse: Flat | None) -> _Compared:
     def numbers(job: Job, flat: Flat) -> tuple[Array, Array]:
-        leaves = jax.tree.leaves(observed(job.prepared, job.observe, own, flat))
-        values = jnp.concatenate([x.reshape(len(x), -1) for x in leaves], axis=1)
-        return values, (flat.code == SUCCESSFUL) & jnp.isfinite(values).all(1)
+        values = observed_numbers(job, owns[job is not pair.fine], flat)
+        return values, jnp.isfinite(values).all(1)
 
     values, ok = numbers(pair.fine, fine)
     if pair.coarse is None or coarse is None:

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .._jax.code import large_program
 from .._jax.fused_gradient import differentiable
+from .._jax.loops import map_rows
 from .._jax.settings import with_own_settings
 from .._jax.tracing import is_traced
 from .._model.brownian import as_key, unchecked_path
@@ -31,6 +32,7 @@ from .._runtime.messages import warn
 from .._steppers.base import AbstractStepper
 from . import annealing, equations, push
 from .coarse import COARSE, errors_along, is_coarse
+from .detail import DETAIL, feels_left_out_detail
 from .group import Group, make_group
 from .linearised import Path
 from .log_likelihood import find_modes
@@ -124,6 +126,9 @@ def condition(
         if not doubts.coarse:
             _check_grid(group, plan)
         _warn_of(doubts)
+        if not is_traced(group) and feels_left_out_detail(study, [schedule.grid]):
+            warn(DETAIL)
+            weighted = weighted._replace(reliable=jnp.asarray(False))
     has_exact = group.model.is_gaussian and len(group.model.is_prior) <= _LARGEST_EXACT
     exact = _exact(study, schedule.grid) if has_exact else None
     return Posterior(*weighted, _as_pytree(observations), np.asarray(mended is not None), exact)
@@ -318,9 +323,7 @@ def _solutions(group: Group, positions: _Positions, drawn: Any) -> Solution:
     @differentiable
     def between_nodes(stretch: Stretch, x: Array, normals: Array) -> Array:
         inputs = (stretch.ts, stretch.hs, lanes_last(x)[:-1], lanes_last(normals))
-        return paths_first(
-            equations.map_rows(lambda x: equations.flow(stretch.model, *x)[1], inputs)
-        )
+        return paths_first(map_rows(lambda x: equations.flow(stretch.model, *x)[1], inputs))
 
     def on_grid(x: Array) -> Array:
         steps = x.shape[0] * x.shape[2] * x.shape[3]

@@ -13,7 +13,6 @@ axis.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -22,6 +21,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._jax.fused_gradient import differentiable
+from .._jax.loops import map_rows
 from .._jax.settings import on_accelerator
 from .._linear import blocks
 from .._linear.blocks import Parts
@@ -71,11 +71,6 @@ def sum_over(x: Array, axes: int) -> Array:
         return x.sum(0)
     zero = jnp.zeros(x.shape[1:], x.dtype)
     return jax.lax.scan(lambda total, row: (total + row, None), zero, x)[0]
-
-
-def map_rows(fn: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
-    """Map over the leading axis: side by side on a GPU, and in turn where the cache is small."""
-    return jax.vmap(fn)(inputs) if on_accelerator() else jax.lax.map(fn, inputs)
 
 
 def scaled(factor: Array, tree: PyTree) -> PyTree:

@@ -12,6 +12,7 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
+from .._jax.loops import map_rows
 from . import equations
 from .stretch import Stretch
 
@@ -66,9 +67,9 @@ def project(stretch: Stretch, rows: np.ndarray, z: Normals, errors: Array) -> Pu
         misses, pull = jax.vjp(lambda z: run(stretch, rows, z).misses, z)
         (slopes,) = jax.vmap(pull)(jnp.broadcast_to(unit[..., None], (len(rows), *misses.shape)))
         gram = jnp.einsum("inl,jnl->lij", slopes, slopes, precision="highest")
-        root = jnp.linalg.cholesky(gram + jnp.diag(sigma**2)[None])
+        root = map_rows(jnp.linalg.cholesky, gram + jnp.diag(sigma**2)[None])
         gap = misses + sigma[:, None] * errors
-        push = cho_solve((root, True), gap.T[..., None])[..., 0].T
+        push = map_rows(lambda x: cho_solve((x[0], True), x[1]), (root, gap.T)).T
         moved = z - jnp.sum(slopes * push[:, None], 0), errors - sigma[:, None] * push
         log_slope = jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum(1)
         return moved, (jnp.sqrt(jnp.abs(jnp.sum(push * gap, 0))), log_slope)

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
+from .._jax.loops import map_rows
 from .._model.args import Args, Normal, leaves_of
 from .._prepared.prepared import Prepared
 from .._runtime.arrays import as_array, concrete, floats_to_arrays, require_digits
 from .._runtime.control import namespace, to_numpy
 from .._runtime.devices import Placement, on_devices
 from .._shooting.tolerance import default_rtol
-from .equations import map_rows
 from .model import make_model
 from .observations import Observations
 from .plan import Instruments, Plan, Steps, make_plans

@@ -20,6 +20,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._jax.fusion import fused
+from .._jax.loops import map_rows
 from . import equations, pseudo_observations
 from .linearised import Path, solve_about
 from .proposal import Draws, opposite_normals
@@ -143,7 +144,7 @@ def _guides(first: Move, moves: Move, readings: Twist) -> tuple[Guide, Guide]:
     W = joined(first.Psi @ first.Psi.T, moves.Psi @ moves.Psi.swapaxes(1, 2))
     inputs = (joined(first.shift, moves.shift), joined(first.Phi, moves.Phi), W, readings)
     twist, damping = jax.lax.scan(back, Twist(0 * eye[0], 0 * eye), inputs, reverse=True)[1]
-    values, vectors = jnp.linalg.eigh(twist.curvature)
+    values, vectors = map_rows(jnp.linalg.eigh, twist.curvature)
     root = vectors * jnp.sqrt(jnp.maximum(values, 0))[:, None] @ vectors.swapaxes(1, 2)
     offset = jnp.sum(damping * twist.slope[:, None], 2)
     guides = Guide(twist, offset, damping @ twist.curvature, damping @ root)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._jax.fused_gradient import differentiable
+from .._jax.loops import map_rows
 from .._linear.blocks import Lanes
 from .._linear.system import Determinant
 from . import equations
@@ -71,7 +72,7 @@ def under(stretch: Stretch, about: LinearModel, draw: LatentNoise) -> tuple[Arra
 
     Psi = about.Psi.reshape(segments, D, normals, width)
     change = (draw.steps - about.path.steps).reshape(segments, normals, draw.steps.shape[-1])
-    W, shift = equations.map_rows(response, (Psi, change))
+    W, shift = map_rows(response, (Psi, change))
     values = about.values._replace(ends=about.values.ends + shift)
     return W, equations.residuals(stretch, values, about.path.x, draw)
 

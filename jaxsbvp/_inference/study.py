@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from .._flatten.pose import Posed, pose
 from .._model.args import Normal, PerPath, Unknown
 from .._model.boundary import Initial
+from .._model.field import with_terms_for
 from .._model.grid import as_grid
 from .._model.problem import Problem, require_problem
 from .._prepared.method import Method
@@ -42,7 +43,8 @@ class Study(NamedTuple):
     ) -> "Study":
         require_problem(problem)
         records = as_records(observations)
-        each = [args if x.args is None else x.args for x in records]
+        readings = max(len(x.times) for x in records)
+        each = [with_terms_for(args if x.args is None else x.args, readings) for x in records]
         return cls(problem, records, _with_varying_integers(each), guess, method)
 
     @property

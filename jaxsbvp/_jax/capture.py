@@ -5,19 +5,23 @@ again compiles nothing, and a global that has changed is seen.
 """
 
 import collections
+import contextvars
 import dataclasses
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, PyTree
 
 from .code import forget_kernels, kernel, make_room_for_code
 from .primitives import ELEMENTWISE
-from .program import Instruction, Program
+from .program import REQUIREMENT, Instruction, Program
 from .tracing import Structure
 
 # Distinct functions whose compiled code is kept, at a few megabytes each. A problem has about five.
@@ -35,6 +39,7 @@ class Code:
 
 _codes: collections.OrderedDict[Hashable, Code] = collections.OrderedDict()
 _lock = threading.Lock()
+_is_capturing = contextvars.ContextVar("is_capturing", default=False)
 
 
 @jax.tree_util.register_static
@@ -64,8 +69,14 @@ class Captured:
 
     def result(self, memory: dict[int, Any]) -> PyTree:
         """Return the function's value, from the memory of a call."""
-        outputs = self.code.program.outputs
-        return self.code.result.unflatten([jnp.asarray(memory[i]) for i in outputs])
+        program = self.code.program
+        values = [jnp.asarray(memory[i]) for i in program.outputs]
+        for place in program.requirements:
+            values = [
+                jnp.where(memory[place], x, np.nan) if eqx.is_inexact_array(x) else x
+                for x in values
+            ]
+        return self.code.result.unflatten(values)
 
     def branches(self, *args: PyTree) -> list[Array]:
         """Return values that say which way each switch or kink in the first two arguments went."""
@@ -163,7 +174,11 @@ def capture(fn: Callable[..., PyTree], *args: PyTree, guard: int | None = None) 
     """
     make_room_for_code()  # here, since every call that may compile begins with a capture
     # A new function each time, since JAX would remember the trace of an old one.
-    closed, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
+    token = _is_capturing.set(True)
+    try:
+        closed, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
+    finally:
+        _is_capturing.reset(token)
     bits = [1 << i for i, arg in enumerate(args) for _ in jax.tree.leaves(arg)]
     program = Program(closed, bits, hoist=True)
     constants = list(program.constants.values())
@@ -180,6 +195,21 @@ def capture(fn: Callable[..., PyTree], *args: PyTree, guard: int | None = None) 
     constants = [x if isinstance(x, jax.Array) else np.array(x) for x in constants]
     dtype = jax.dtypes.canonicalize_dtype(float)
     return Captured(constants, np.array(numbers, dtype) if numbers else None, code)  # pyright: ignore
+
+
+def required(values: Array, holds: Array, message: str) -> Array:
+    """Return the values, unless a requirement fails, which is an error.
+
+    In a captured function it makes the whole result NaN instead, so that one path fails alone. A
+    NaN in the values would not do, since a comparison swallows it.
+    """
+    if _is_capturing.get():
+        return jnp.where(checkpoint_name(holds, REQUIREMENT), values, np.nan)
+    if isinstance(holds, jax.core.Tracer):
+        return eqx.error_if(values, ~holds, message)
+    if not holds:
+        raise ValueError(message)
+    return values
 
 
 def _divides_by_a_number(instruction: Instruction, program: Program) -> bool:

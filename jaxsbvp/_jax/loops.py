@@ -106,3 +106,12 @@ def map_used_rows(fn: Callable[..., PyTree], count: Array, *inputs: PyTree) -> P
     shapes = jax.eval_shape(fn, *row(0))
     blank = jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), shapes)
     return fold(batch_max(count), write, blank)
+
+
+def map_rows(fn: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
+    """Map over the leading axis: side by side on a GPU, and in turn where the cache is small.
+
+    On a CPU, a batch of factorisations or FFTs also waits for XLA's own threads. When our chunks
+    hold all of those, it waits for ever. One matrix at a time needs none.
+    """
+    return jax.vmap(fn)(inputs) if on_accelerator() else jax.lax.map(fn, inputs)

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from .primitives import KNOWN, POLES, SWITCHES
 
+REQUIREMENT = "jaxsbvp_requirement"  # the name of a flag without which the result is void
 _INLINED = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
 _PLAIN_NUMBERS = (0, 1, -1, 2, 0.5)  # worth more to the compiler than a later change would save
 _POWERS = tuple(n / 2 for n in range(-8, 9))  # see `_is_simple_power`
@@ -86,6 +87,7 @@ class Program:
         poles: The bits of those in which it may be singular.
         reverse_only: The bits of those that pass through a `custom_vjp`.
         compared: The places that are compared or rounded.
+        requirements: The places of the flags that are named `REQUIREMENT`.
         key: Equal for two programs only if they compute the same from their inputs.
     """
 
@@ -104,6 +106,7 @@ class Program:
         self.numbers: dict[int, float] = {}
         self.switches = self.poles = self.reverse_only = 0
         self.compared: set[int] = set()
+        self.requirements: list[int] = []
         self._hoist = hoist
         self._rules = rules
         self._keys = []
@@ -151,6 +154,9 @@ class Program:
             inputs = [find(v, self._hoist and i != fixed) for i, v in enumerate(eqn.invars)]
             if name in _INLINED:
                 outputs = self._read(eqn.params[_INLINED[name]], inputs)
+            elif name == "name" and eqn.params["name"] == REQUIREMENT:
+                self.requirements += inputs
+                outputs = inputs
             elif name == "device_put":
                 outputs = inputs
             else:

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._jax.hints import settled
-from .._jax.loops import fold
+from .._jax.loops import fold, map_rows
 from .._jax.settings import on_accelerator
 from .._runtime.chunks import SMALL_STATE
 
@@ -158,6 +158,9 @@ def matmul(a: Matrix, b: Matrix) -> Matrix:
 
 def solve_dense(a: Matrix, b: Float[Array, "d k *lanes"]) -> Float[Array, "d k *lanes"]:
     """Solve with partial pivoting. Rows are equilibrated, so that units do not steer the pivots."""
+    if a.ndim > 2 and len(a) > _SMALL_SYSTEM:
+        lanes_first = (jnp.moveaxis(a, -1, 0), jnp.moveaxis(b, -1, 0))
+        return jnp.moveaxis(map_rows(lambda x: solve_dense(*x), lanes_first), 0, -1)
     if a.ndim > 2:
         return jax.vmap(solve_dense, -1, -1)(a, b)
     d = len(a)
@@ -188,7 +191,7 @@ def _qr(a: Float[Array, "lanes 2*d d"], mode: str) -> Any:
     `I - V T V'` (Schreiber and Van Loan, SIAM J. Sci. Stat. Comput. 10, 1989).
     """
     if not on_accelerator():
-        return jnp.linalg.qr(a, mode=mode)
+        return map_rows(functools.partial(jnp.linalg.qr, mode=mode), a)
     packed, scales = jnp.linalg.qr(a, mode="raw")
     _, rows, d = a.shape
     columns = d if mode == "reduced" else rows
@@ -236,7 +239,8 @@ def null_space_and_inverse(
     d = len(m)
     if not is_small(d):
         q, r = _qr(m.T, "complete")
-        inverse = lax.linalg.triangular_solve(r[:, :d], q[..., :d].mT, left_side=True)
+        divide = functools.partial(lax.linalg.triangular_solve, left_side=True)
+        inverse = map_rows(lambda x: divide(*x), (r[:, :d], q[..., :d].mT))
         return q[..., d:].mT.T, inverse.T
     rows = lax.broadcasted_iota(np.int32, m.shape[1:], 0)
 

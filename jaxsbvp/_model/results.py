@@ -35,7 +35,8 @@ class RESULTS(eqx.Enumeration):
         "their derivatives are finite along the guess. If a state may leave the domain of a root "
         "or a logarithm, give the Problem `bounds`, such as (0, None). Try a finer grid, the "
         "default segmentation, or ImplicitMidpoint() if the drift is stiff or singular at an end. "
-        "For a PDE, use Chebyshev() or Exponential(basis=...)."
+        "For a PDE, use Chebyshev() or Exponential(basis=...). A Field must not be read outside "
+        "its span."
     )
     invalid_input = (
         "Invalid input. Check that the grid is finite and increasing and the same for all "

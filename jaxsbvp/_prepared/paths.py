@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._flatten.flow import no_noise
@@ -14,14 +13,13 @@ from .._jax.tracing import EitherArray
 from .._model import levy as levy_areas
 from .._model.args import Normal, PerPath
 from .._model.brownian import BrownianPath, increments_of, map_keys, path_keys
+from .._model.draw import normals_behind
 from .._model.levy import Increment
 from .._runtime.control import on_host, to_numpy
 from .._shooting.system import Paths
 
 if TYPE_CHECKING:
     from .prepared import Prepared
-
-_PARAMETER_STREAM = 2**31  # far from the streams of the areas and of refinement
 
 
 def draw_paths(prepared: "Prepared", key: PRNGKeyArray, ts: Array, numbers: EitherArray) -> Paths:
@@ -40,25 +38,12 @@ def _draw(
     keys = path_keys(key, numbers)
     increments = map_keys(lambda key: levy_areas.draw(key, jnp.diff(ts), dim, prepared.levy), keys)
     increments = jax.tree.map(lambda x: x.astype(dtype), increments)
-    return Paths(increments, own_values(prepared, numbers, parameter_normals(prepared, keys)))
+    normals = normals_behind(prepared.sources, keys, dtype)
+    return Paths(increments, own_values(prepared, numbers, normals))
 
 
 _draw_quickly = jax.jit(_draw)
 _draw_soon = kernel(_draw)  # which compiles in a quarter of the time, and runs a sixth slower
-
-
-def parameter_normals(prepared: "Prepared", keys: PRNGKeyArray) -> list[Array | None]:
-    """Return the standard normals behind each `Normal`."""
-
-    def draw(key: PRNGKeyArray) -> list[Array | None]:
-        stream = jr.fold_in(key, _PARAMETER_STREAM)
-        dtype = prepared.guess.dtype
-        return [
-            jr.normal(jr.fold_in(stream, i), x.shape, dtype) if isinstance(x, Normal) else None
-            for i, x in enumerate(prepared.sources)
-        ]
-
-    return map_keys(draw, keys) if prepared.sources else []
 
 
 def own_values(prepared: "Prepared", numbers: Array, normals: list[Array | None]) -> list[Array]:
@@ -120,8 +105,8 @@ def _own_values(prepared: "Prepared", count: int | None) -> list[Array]:
         if isinstance(source, Normal):
             raise ValueError(
                 "A Normal or a Field in `args` is drawn from a key, by simulate, expectation, "
-                "probability, condition and calibrate. Here, draw the values yourself and pass "
-                "PerPath(values) to solve_batch, or pass an earlier `solution.args`."
+                "probability, condition and calibrate. Here, pass draw(args, key, ts), with a key "
+                "for each path in a batch."
             )
         if count is None:
             raise ValueError("PerPath is for solve_batch. For one path, pass that path's value.")

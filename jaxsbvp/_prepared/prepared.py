@@ -13,6 +13,7 @@ from .._jax.capture import Captured
 from .._jax.tracing import EitherArray, is_traced
 from .._model.args import Normal, PerPath
 from .._model.brownian import BrownianPath, Levy, grid_of
+from .._model.field import resolved
 from .._model.grid import require_on_grid
 from .._model.problem import Problem
 from .._model.solution import GuessLike, Solution
@@ -88,7 +89,7 @@ class Prepared:
         *dtypes: Any,
     ) -> "Prepared":
         """Check and trace the user's problem. The precision is the widest of the inputs'."""
-        posed = pose(problem, guess, args, ts, *dtypes)
+        posed = pose(problem, guess, resolved(args, len(ts) - 1), ts, *dtypes)
         if posed.times is not None:
             require_on_grid(ts, posed.times)
         return cls.on_grid(posed, ts, len(ts) - 1, method)

@@ -1,45 +1,40 @@
 """The entry point: sample about the ways until the error is met, and say what can be trusted."""
 
-import math
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from .._ensemble.job import Job, capture_observable, require_concrete
+from .._ensemble.job import Job, capture_observable, require_concrete, with_gradient
 from .._jax.settings import with_own_settings
+from .._jax.tracing import EitherArray, stop_gradient
 from .._model.brownian import as_key
 from .._model.grid import as_grid
 from .._model.problem import Problem
 from .._model.solution import GuessLike, Solution
 from .._prepared.method import Method
 from .._prepared.prepared import Prepared
+from .._runtime.control import namespace
 from .._runtime.devices import Devices, mesh_over
 from .._runtime.messages import progress_bar, warn
 from .._shooting.segmentation import AbstractSegmentation
 from .._shooting.tolerance import Newton
 from .._steppers.base import AbstractStepper
 from .event import Event, Points
+from .gradient import gradient_terms
 from .result import Probability
-from .search import Way, at
-from .tally import WeightTally
+from .sampling import Chance, sample
+from .search import at
 from .ways import Ways
 
-_LEAST_ROUND = 256  # paths, between two looks at the weights
-_MOST_NORMALS = 2**24  # in a round
-_MOST_SEARCHES = 6  # for further ways, once the sampling has begun
-_WORTH_A_RESTART = 0.15  # of the chance, in the ways that such a search finds
-_SUSPECTS = 32  # heavy paths, from which to search in one round
-# Beyond a flat boundary, no weight is over `2.5 (distance + 1)` times the chance. A path with over
-# this many times that much came by a way that the proposal does not cover.
-_TOO_HEAVY = 1.5
-_HOPELESS_AFTER = 4096  # paths. If the error then needs this many times the budget, it stops:
-_HOPELESS = 4
 _ALIKE = 0.75  # the cosine between two ways that are reported as one
 _WORTH_LISTING = 0.005  # of the chance
+_LISTED = (3, 32)  # the fewest and the most ways, if there are so many
+_FEW_WAYS = 8  # whose shares a sample gives better than their planes do
 
 
 @with_own_settings
@@ -51,7 +46,8 @@ def probability(
     args: PyTree = None,
     *,
     observe: Callable[[Solution], PyTree],
-    above: PyTree,
+    above: PyTree = None,
+    below: PyTree = None,
     rtol: float = 0.1,
     budget: float = 1e6,
     progress: bool | None = None,
@@ -63,15 +59,16 @@ def probability(
     """Return the chance, on that grid, that `observe(solution) > above`, however small it is.
 
     It finds the likeliest ways to the event by gradients, samples about them, and weighs the
-    samples. The Brownian path and every random leaf of `args` count. If the answer cannot be
-    trusted, `success` is false and there is a warning. The arguments not listed here are those of
-    `expectation`.
+    samples. Where ways may be missing, subset simulation adds the rest. The Brownian path and every
+    random leaf of `args` count. If the answer cannot be trusted, `success` is false and there is a
+    warning. `jax.grad` of its `value` works outside `jit`. The arguments not listed here are those
+    of `expectation`.
 
     Args:
         observe: A function of one `Solution`. If it returns several numbers, the event is that any
-            is above its threshold. It must be continuous: a peak, and not a count of peaks.
-        above: The threshold: one number, or one for each number in the observable. For a lower
-            limit, negate both.
+            is above its threshold. A continuous one is far cheaper: a peak, not a count of peaks.
+        above: The threshold: one number, or one for each number in the observable.
+        below: In place of `above`, for the event that any number is below its threshold.
         rtol: The standard error that is wanted, relative to the chance.
         budget: The most paths to sample. A few hundred are always needed to find the ways.
     """
@@ -80,160 +77,125 @@ def probability(
     for name, value in (("rtol", rtol), ("budget", budget)):
         if not (np.ndim(value) == 0 and value > 0):
             raise ValueError(f"`{name}` must be a number above 0, but got {value!r}.")
-    require_concrete("probability", problem, key, ts, guess, args, above)
+    if (above is None) == (below is None):
+        raise TypeError("Give either `above` or `below`. For both, observe (x, -x) above (a, -b).")
+    require_concrete("probability", stop_gradient((problem, key, ts, guess, args, above, below)))
     prepared = Prepared.of(problem, ts, guess, args, Method.of(stepper, segmentation, newton))
     prepared.require_enough(1)
     job = Job(prepared, key, ts, capture_observable(prepared, observe))
-    require_concrete("probability", job)
-    thresholds = _thresholds(above, job.observe.shapes)
+    inputs = (job, _thresholds(below if above is None else above, job.observe.shapes))
+    require_concrete("probability", stop_gradient(inputs))
     random = np.random.default_rng(np.asarray(jr.key_data(key)).ravel().tolist())
 
     with progress_bar(progress, None, "solve") as bar:
-        event = Event(job, thresholds, mesh_over(devices), bar.update)
+        job, thresholds = stop_gradient(inputs)
+        event = Event(job, thresholds, below is not None, mesh_over(devices), bar.update)
         if event.dimension == 0 and event.rows == 1:
             raise ValueError(
                 "Nothing in this problem is random. Give it a `diffusion`, or put a Normal or a "
                 "Field in `args`."
             )
-        ways = Ways(event, random)
-        tally, samples = _sample(event, ways, random, rtol, budget, bar.set_postfix)
-        shown, shares = _as_reported(ways.found, tally)
-        likeliest = event.solutions(at(shown)) if shown else []
-
-    message = _objection(event, ways, tally, rtol)
-    if message:
+        ways = Ways(event, random, rtol)
+        found = sample(event, ways, random, rtol, budget)
+        shown, shares = _as_reported(ways, found)
+        likeliest = event.solutions(Points.joined(shown)) if shown else []
+    if message := _objection(event, found, rtol):
         warn(message)
-    value = min(1.0, tally.mean * math.exp(tally.log_unit))
-    stderr = value * tally.relative_error if value else np.inf
+
+    def terms(cotangent: Array) -> Iterator[Callable[[PyTree], Array]]:
+        if message:
+            raise ValueError(f"This chance has no gradient, since it has no `success`. {message}")
+        for term in gradient_terms(event, ways, found, copy.deepcopy(random), rtol):
+            yield lambda inputs, term=term: cotangent * term(inputs)
+
+    value = with_gradient(min(1.0, found.value), inputs, terms)
     return Probability(
-        value, stderr, not message, samples, likeliest, shares, event.solves, message
+        value, found.stderr, not message, found.samples, likeliest, shares, event.solves, message
     )
 
 
-def _thresholds(above: PyTree, shapes: PyTree) -> np.ndarray:
+def _thresholds(above: PyTree, shapes: PyTree) -> EitherArray:
     """Return one threshold for each number in the observable."""
     leaves, structure = jax.tree.flatten(shapes)
     if any(jnp.issubdtype(x.dtype, jnp.complexfloating) for x in leaves):
         raise ValueError("A complex value is above nothing. Observe its modulus, or a part of it.")
+    xp = namespace(above)
     try:
         is_shared = structure.num_nodes == 1 or np.isscalar(above) or hasattr(above, "shape")
         given = [above] * len(leaves) if is_shared else structure.flatten_up_to(above)
         pairs = zip(given, leaves, strict=True)
-        flat = np.concatenate(
-            [np.broadcast_to(np.asarray(a, float), x.shape).ravel() for a, x in pairs]
+        flat = xp.concatenate(
+            [xp.broadcast_to(xp.asarray(a, float), x.shape).ravel() for a, x in pairs]
         )
     except (TypeError, ValueError):
         wanted = jax.tree.map(lambda x: x.shape, shapes)
         raise ValueError(
-            f"`above` must be a number, or shaped like the observable, {wanted}, but got {above!r}."
+            f"A threshold is a number, or shaped like the observable, {wanted}, not {above!r}."
         ) from None
-    if not (flat.size and np.isfinite(flat).all()):
-        raise ValueError(f"`above` must be finite, but got {above!r}.")
+    if not (flat.size and np.isfinite(stop_gradient(flat)).all()):
+        raise ValueError(f"The threshold must be finite, but got {above!r}.")
     return flat
 
 
-def _sample(
-    event: Event,
-    ways: Ways,
-    random: np.random.Generator,
-    rtol: float,
-    budget: float,
-    report: Callable[..., object],
-) -> tuple[WeightTally, int]:
-    """Return the tally, and how many paths were sampled in all."""
-    samples = ways.sampled
-    proposal = ways.proposal()
-    tally = WeightTally(-(ways.distance**2) / 2)
-    searches = 0
-    while count := _next_round(tally, event.dimension, rtol, budget - samples):
-        rows = random.integers(event.rows, size=count)
-        points = Points(proposal.draw(random, count), rows, samples + np.arange(count))
-        margins = event.margins(points).max(1)
-        weights = tally.add(proposal.log_weights(points.z), margins, ways.nearest(points.z))
-        samples += count
-        report(error=f"{tally.relative_error:.1%}", ways=len(ways.found), refresh=False)
-
-        suspects = _too_heavy(weights, tally.mean, ways.distance)
-        if suspects.size and searches < _MOST_SEARCHES and samples < budget:
-            searches += 1
-            gained = ways.extend(points.take(suspects))
-            proposal = ways.proposal()
-            # Each round is unbiased, but those that all but missed a way would spoil the rest.
-            tally = WeightTally(-(ways.distance**2) / 2) if gained > _WORTH_A_RESTART else tally
-    return tally, samples
-
-
-def _too_heavy(weights: np.ndarray, chance: float, distance: float) -> np.ndarray:
-    """Return the paths that must have come by a way which the proposal does not cover."""
-    # One such path inflates the estimate of the chance, and would hide behind it.
-    usual = min(chance, 10 * np.median(weights[weights > 0])) if weights.any() else 0
-    heaviest = np.argsort(-weights)[:_SUSPECTS]
-    return heaviest[weights[heaviest] > _TOO_HEAVY * 2.5 * (distance + 1) * usual]
-
-
-def _next_round(tally: WeightTally, dimension: int, rtol: float, left: float) -> int:
-    """Return how many more paths to draw now."""
-    most = max(1, _MOST_NORMALS // max(dimension, 1))
-    if tally.count < 2 * _LEAST_ROUND and (left > 0 or not tally.count):
-        return int(min(_LEAST_ROUND, most, max(left, 2)))
-    needed = tally.count * ((tally.relative_error / rtol) ** 2 - 1)
-    if needed <= 0 and not tally.is_heavy or left < 1:
-        return 0
-    is_lost = needed > _HOPELESS * left or tally.effective < tally.count**0.5 / 16
-    if tally.count >= _HOPELESS_AFTER and (tally.failures_matter or is_lost and tally.is_heavy):
-        return 0
-    if needed <= 0 and tally.count >= _HOPELESS * _HOPELESS_AFTER:  # the tail is what is amiss
-        return 0
-    return int(min(max(_LEAST_ROUND, min(needed / 2, tally.count)), most, left))
-
-
-def _as_reported(ways: list[Way], tally: WeightTally) -> tuple[list[Way], list[float]]:
+def _as_reported(ways: Ways, found: Chance) -> tuple[list[Points], list[float]]:
     """Return the ways that matter, each with its share and that of those which are much like it."""
-    total = tally.weights.sum() or 1
-    leaders: dict[int, float] = {}
-    for k, way in enumerate(ways):
-        alike = (j for j in leaders if ways[j].z @ way.z > _ALIKE * ways[j].distance * way.distance)
-        leader = next(alike, k)
-        leaders[leader] = leaders.get(leader, 0) + float(
-            tally.weights[tally.ways == way.number].sum() / total
-        )
-    listed = [k for k, share in leaders.items() if k == 0 or share >= _WORTH_LISTING]
-    return [ways[k] for k in listed], [leaders[k] for k in listed]
+    tally = found.tally
+    known = tally.chance / found.value if found.value else 1.0
+    shares = ways.shares
+    if len(shares) <= _FEW_WAYS and tally.weights.any():
+        shares = np.array([tally.weights[tally.ways == x.number].sum() for x in ways.found])
+    shares = known * shares / (shares.sum() or 1)
+
+    groups = []
+    normals = np.array([x.z / max(x.distance, 1e-12) for x in ways.found])
+    is_left = np.ones(len(shares), bool)
+    while is_left.any() and len(groups) < _LISTED[1]:
+        leader = int(is_left.argmax())
+        is_alike = is_left & (normals @ normals[leader] > _ALIKE)
+        is_alike[leader] = True
+        groups.append((at([ways.found[leader]]), float(shares[is_alike].sum())))
+        is_left &= ~is_alike
+    fewest = _LISTED[0] if len(shares) > _FEW_WAYS and not found.subsets else 1
+    groups = [
+        x
+        for k, x in enumerate(groups)
+        if k < fewest * (known > _WORTH_LISTING) or x[1] >= _WORTH_LISTING
+    ]
+
+    if found.subsets:  # what they add is shown by its path that is nearest to the threshold
+        run = found.subsets
+        is_new = (run.margin > 0) & (ways.beyond(run.points.z)[1] <= 0)
+        if is_new.any():
+            nearest = np.argsort(np.where(is_new, run.margin, np.inf))[:1]
+            groups.insert(0 if known < 0.5 else len(groups), (run.points.take(nearest), 1 - known))
+    return [x for x, _ in groups], [x for _, x in groups]
 
 
-def _objection(event: Event, ways: Ways, tally: WeightTally, rtol: float) -> str:
+def _objection(event: Event, found: Chance, rtol: float) -> str:
     """Return why the answer cannot be trusted, or nothing."""
-    is_met = tally.relative_error <= rtol and not tally.is_heavy
-    if tally.failures_matter:
-        weight = tally.failed_weight / tally.count * math.exp(tally.log_unit)
+    if found.failures_matter:
         return (
-            f"{tally.failed:,} solves failed or gave NaN, on paths whose chance is about "
-            f"{weight:.1e}. They are left out, but may belong to the event. Call `simulate` to see "
-            "why they fail. If the event is that no solution exists, observe the parameter of "
-            "at_fold(problem) instead."
+            f"Some solves failed or gave NaN, on paths of the chance {found.failed:.1e}. They "
+            "are left out, but may belong to the event. Call `simulate` to see why they fail. If "
+            "the event is that no solution exists, observe the parameter of at_fold(problem)."
         )
-    if is_met:
-        return ""
-    if not ways.has_slope and event.dimension and event.failures < event.solves:
+    if found.leak > rtol:
         return (
-            "The observable has no gradient, as a count or a comparison has none, and plain "
-            f"sampling met the event only {len(tally.weights):,} times in {tally.count:,}. Observe "
-            "the continuous quantity that is compared, and pass its limit as `above`."
+            "The event's ways could not all be found, and larger disturbances leave it again, so "
+            "the answer may be far too low. State it as one quantity that grows with the "
+            "disturbance, or take a band as the difference of two chances."
         )
-    if not ways.found and not ways.is_common:
+    if not found.value and found.subsets:
         failures = f" On the way, {event.failures:,} solves failed." if event.failures else ""
         return (
             "The search found no way to the event. It may be impossible, or lie beyond where the "
-            f"problem has a solution.{failures} Try a lower `above`."
+            f"problem has a solution.{failures} Try a threshold that is nearer."
         )
-    if tally.is_heavy and tally.count >= _HOPELESS_AFTER:
-        return (
-            f"The weights are poor: {tally.count:,} paths count as only {tally.effective:.0f} "
-            "events, or a few of them dominate. The event has too many ways, or a boundary that is "
-            "far from smooth, so the answer may be far too low. Try a smoother observable, or "
-            "split the event."
-        )
+    if found.is_covered and found.stderr <= rtol * found.value:
+        return ""
+    reached = found.stderr / found.value if found.value else np.inf
+    doubt = "" if found.is_covered else " Parts of the event may be missing."
     return (
-        f"The relative error reached is {tally.relative_error:.2g}, from {tally.effective:.0f} "
-        f"effective events, and {rtol:.2g} was wanted. Raise `budget` or `rtol`."
+        f"The relative error reached is {reached:.2g}, and {rtol:.2g} was wanted.{doubt} "
+        "Raise `budget` or `rtol`."
     )

@@ -8,12 +8,14 @@ All starts move together, as one batch of solves.
 """
 
 import dataclasses
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from .event import Event, Points
+from .event import Event, Normals, Points
 
 # Distances are in standard deviations.
 _LONGEST_STRIDE = 3.0  # towards the boundary, whose tangent plane may be far from it
@@ -38,6 +40,7 @@ class Way(NamedTuple):
     row: int
     entry: int  # of the observable
     number: int = -1  # in the order in which the ways were found
+    alike_rows: int = 1  # of a `PerPath`, for which the event is about as near
     # The directions in which the boundary curves, and the variance of `z` along each in the event.
     directions: Float[np.ndarray, "directions normals"] | None = None
     variances: Float[np.ndarray, " directions"] | None = None
@@ -46,8 +49,27 @@ class Way(NamedTuple):
     def distance(self) -> float:
         return float(np.linalg.norm(self.z))
 
-    def is_near(self, z: np.ndarray) -> bool:
-        return bool(np.linalg.norm(z - self.z) <= min(_SAME, self.distance / 2))
+
+def positions(ways: Sequence["Way | _Walker"]) -> Normals:
+    return np.stack([x.z for x in ways])
+
+
+def are_near(zs: Normals, others: Normals) -> Bool[np.ndarray, "zs others"]:
+    """Return which points one normal law about each of the others would cover."""
+    sizes = np.sum(others**2, 1)[None]
+    squares = np.sum(zs**2, 1)[:, None] - 2 * zs @ others.T + sizes
+    return squares <= np.minimum(_SAME**2, sizes / 4) + 1e-12
+
+
+def distinct(ways: list[Way], known: list[Way]) -> list[Way]:
+    """Return the ways that are near no known one, and no earlier one that is kept."""
+    if not ways:
+        return []
+    near = are_near(positions(ways), positions(known + ways))
+    is_kept = np.arange(len(known) + len(ways)) < len(known)
+    for k, row in enumerate(near):
+        is_kept[len(known) + k] = not np.any(row & is_kept)
+    return list(itertools.compress(ways, is_kept[len(known) :]))
 
 
 class _Point(NamedTuple):
@@ -76,6 +98,7 @@ class _Walker:
     best: Way | None = None  # the nearest point that was near the boundary
     idle: int = 0  # steps since then
     has_arrived: bool = False
+    has_merged: bool = False
 
     @property
     def is_done(self) -> bool:
@@ -144,49 +167,45 @@ class _Walker:
 
 class Searched(NamedTuple):
     ways: list[Way]  # that are new
-    has_slope: bool  # whether any gradient was other than zero
+    ends: Normals  # the way that each start led to, new or not. It is NaN if there was none.
 
 
 def search(event: Event, starts: Points, entries: np.ndarray, known: list[Way]) -> Searched:
     """Return the ways that the starts lead to. Each follows that entry, or for -1 its largest."""
-    walkers = [_Walker(*x) for x in zip(starts.z.astype(float), starts.rows, entries, strict=True)]
+    everyone = [_Walker(*x) for x in zip(starts.z.astype(float), starts.rows, entries, strict=True)]
+    walkers = everyone
     ways: list[Way] = []
-    unsettled: list[Way] = []
-    has_slope = False
     for _ in range(_MOST_STEPS):
-        if not walkers:
-            break
         slopes = event.slopes(at(walkers), np.array([x.entry for x in walkers]))
-        has_slope |= bool(np.any(np.nan_to_num(slopes.gradient) != 0))
-        going: list[_Walker] = []
         for walker, *slope in zip(walkers, *slopes, strict=True):
             walker.advance(*slope)
-            if walker.is_done and walker.best is not None:
-                _add(ways if walker.has_arrived else unsettled, walker.best, known)
-            # One that is about to come upon a known way, or upon another start, need not go on.
-            others = [
-                *known,
-                *ways,
-                *(Way(x.z, x.row, x.entry) for x in going if x.entry == walker.entry),
-            ]
-            if not (walker.is_done or any(x.is_near(walker.z) for x in others)):
-                going.append(walker)
-        walkers = going
-    unsettled += [x.best for x in walkers if x.best is not None]
-    for way in sorted(unsettled, key=lambda x: round(x.distance, 6)):
-        _add(ways, way, known)
-    return Searched(ways, has_slope)
+        arrived = [x.best for x in walkers if x.has_arrived and x.best is not None]
+        ways += distinct(arrived, known + ways)
+        walkers = _apart([x for x in walkers if not x.is_done], known + ways)
+        if not walkers:
+            break
+    unsettled = [x.best for x in everyone if x.best and not (x.has_arrived or x.has_merged)]
+    ways += distinct(sorted(unsettled, key=lambda x: round(x.distance, 6)), known + ways)
+    ends = [x.z if x.has_merged else x.best.z if x.best else np.nan * x.z for x in everyone]
+    return Searched(ways, np.stack(ends))
 
 
-def _add(ways: list[Way], way: Way, known: list[Way]) -> None:
-    if not any(x.is_near(way.z) for x in (*known, *ways)):
-        ways.append(way)
+def _apart(walkers: list[_Walker], ways: list[Way]) -> list[_Walker]:
+    """Stop the starts that are about to come upon a way, or upon another start of their entry."""
+    if not walkers:
+        return []
+    near = are_near(positions(walkers), positions(ways + walkers))
+    entries = np.array([x.entry for x in walkers])
+    follows = np.tril(near[:, len(ways) :] & (entries[:, None] == entries[None]), -1)
+    for walker, merges in zip(walkers, near[:, : len(ways)].any(1) | follows.any(1), strict=True):
+        walker.has_merged = merges
+    return [x for x in walkers if not x.has_merged]
 
 
 def at(ways: list[Way] | list[_Walker]) -> Points:
     """Return those points, with no Levy areas."""
     rows = np.array([x.row for x in ways])
-    return Points(np.stack([x.z for x in ways]), rows, np.full(len(rows), -1))
+    return Points(positions(ways), rows, np.full(len(rows), -1))
 
 
 def with_curvature(event: Event, ways: list[Way], random: np.random.Generator) -> list[Way]:

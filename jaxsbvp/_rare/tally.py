@@ -1,6 +1,7 @@
 """What the weights of a sample say of the chance, and whether that can be trusted."""
 
 import dataclasses
+import math
 
 import numpy as np
 from jaxtyping import Float
@@ -18,7 +19,6 @@ class WeightTally:
     count: int = 0
     weights: Float[np.ndarray, " events"] = dataclasses.field(default_factory=lambda: np.zeros(0))
     ways: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int))  # of the events
-    failed: int = 0
     failed_weight: float = 0.0
 
     def add(self, log_weights: np.ndarray, margins: np.ndarray, ways: np.ndarray) -> np.ndarray:
@@ -28,13 +28,16 @@ class WeightTally:
         self.count += len(weights)
         self.weights = np.append(self.weights, weights[is_event])
         self.ways = np.append(self.ways, ways[is_event])
-        self.failed += int(np.isnan(margins).sum())
         self.failed_weight += weights[np.isnan(margins)].sum()
         return np.where(is_event, weights, 0)
 
     @property
     def mean(self) -> float:
         return float(self.weights.sum() / self.count)
+
+    @property
+    def chance(self) -> float:
+        return self.mean * math.exp(self.log_unit)
 
     @property
     def effective(self) -> float:
@@ -70,4 +73,4 @@ class WeightTally:
     def failures_matter(self) -> bool:
         """Whether the answer would move by half its error, had every failed path met the event."""
         error = self.relative_error * self.mean if self.effective else 0
-        return self.failed > 0 and self.failed_weight / self.count >= error / 2
+        return self.failed_weight > 0 and self.failed_weight / self.count >= error / 2

@@ -1,12 +1,15 @@
 """A random function in `args`: its covariance, and its use wherever a `Normal` can go."""
 
+import shutil
+from pathlib import Path
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
-from helpers import KEY, SIGMAS, assert_mean, close
+from helpers import KEY, ROOT, SIGMAS, assert_mean, close
 from rare_events import AT_REST
 from scipy.stats import multivariate_normal, norm
 
@@ -53,14 +56,84 @@ def test_the_covariance_is_materns_to_two_percent(smoothness, lengths):
     close(terms.T @ terms / 9, matern((x[None] - x[:, None]) / length, smoothness), 0.02)
 
 
-def test_a_key_gives_the_same_function_on_any_grid_and_none_outside_the_span():
+def test_a_finer_grid_adds_detail_to_the_same_function():
+    field = sbvp.Field((0, 1), 0.2, smoothness=0.5)
+    keys = jax.random.split(KEY, 20)
+    drawn = [sbvp.draw(field, keys, np.linspace(0, 1, n + 1)) for n in (256, 1024, 4096)]
+    coarse, fine, finest = (np.array([one_of(x, k)(TS) for k in range(20)]) for x in drawn)
+    # The variance beyond a frequency falls as its inverse, so each step here adds half as much.
+    close(np.std(finest - fine) / np.std(fine - coarse), 0.5, SIGMAS * 0.5 / 1300**0.5)
+    assert 0 < np.std(fine - coarse) < 0.15
+
+
+def one_of(batch, k):
+    is_leaf = lambda x: isinstance(x, sbvp.PerPath)  # noqa: E731
+    return jax.tree.map(lambda x: x.values[k] if is_leaf(x) else x, batch, is_leaf=is_leaf)
+
+
+def test_draw_gives_what_simulate_does_also_under_jit_and_grad():
+    args = (sbvp.Field((0, 1), 0.2), sbvp.Normal(1.0, 2.0))
+
+    def read(args):
+        return args[0](0.37) + args[1]
+
+    options = {"num_paths": 3, "keep": True, "observe": lambda s: read(s.args)}
+    values = sbvp.simulate(AT_REST, KEY, TS, 0.0, args, **options).values
+    drawn = jax.jit(jax.vmap(lambda k: read(sbvp.draw(args, jax.random.fold_in(KEY, k), TS))))
+    close(drawn(np.arange(3)), values, 1e-12)
+
+    def at(length):
+        return sbvp.draw(sbvp.Field((0, 1), length), KEY, TS)(0.37)
+
+    close(jax.grad(at)(0.2), (at(0.2 + 1e-6) - at(0.2 - 1e-6)) / 2e-6, 1e-6)
+
+
+def test_a_reading_outside_the_span_is_an_error_even_in_a_comparison():
     field = sbvp.Field((0, 1), 0.2)
-    options = {"num_paths": 3, "keep": True, "observe": lambda s: s.args(np.array([0, 0.37, 1]))}
-    coarse, fine = (sbvp.simulate(AT_REST, KEY, ts, 0.0, field, **options) for ts in ([0, 1], TS))
-    assert np.array_equal(coarse.values, fine.values)
-    assert coarse.values.std() > 0.1
-    with pytest.raises(RuntimeError, match="3 nonfinite"):
-        sbvp.simulate(INTEGRAL, KEY, 1.01 * TS, 0.0, field, num_paths=3)
+    with pytest.raises(ValueError, match="outside its `span`"):
+        sbvp.draw(field, KEY, TS)(1.5)
+    compared = sbvp.Problem(lambda t, y, f: jnp.where(f(t) > 0, 1.0, 0.0), None, sbvp.Initial(0.0))
+    with pytest.raises((ValueError, RuntimeError), match="Field"):
+        sbvp.simulate(compared, KEY, 2 * TS, 0.0, field, num_paths=3)
+
+
+OSCILLATOR = sbvp.Problem(
+    lambda t, y, f: jnp.array([y[1], 100 * (f(t) - y[0]) - y[1]]), None, sbvp.Initial([0.0, 0.0])
+)
+
+
+@slow
+def test_a_resonance_at_ten_over_the_length_has_materns_variance():
+    ts = np.linspace(0, 12, 1025)
+    options = {"num_paths": 4000, "keep": True, "observe": lambda s: s.ys[-1, 1] ** 2}
+    found = sbvp.simulate(OSCILLATOR, KEY, ts, [0, 0], sbvp.Field((0, 12), 1.0), **options)
+    lags = (np.arange(3000) + 0.5) * 12 / 3000
+    root = np.sqrt(100 - 0.25)
+    response = 100 * np.exp(-lags / 2) * (np.cos(root * lags) - np.sin(root * lags) / (2 * root))
+    response *= 12 / 3000
+    assert_mean(found.values, response @ matern(lags[None] - lags[:, None], 1.5) @ response)
+
+
+@slow
+def test_a_posterior_that_feels_the_scales_left_out_is_not_reliable():
+    ts = np.linspace(0, 6, 257)
+    readings = sbvp.Observations(ts[64::64], np.zeros(4), sigma=0.05, observe=lambda y: y[1])
+    with pytest.warns(sbvp.SolverWarning, match="too short for its terms"):
+        found = sbvp.condition(
+            OSCILLATOR, readings, KEY, ts, [0, 0], sbvp.Field((0, 6), 1.0), num_paths=64
+        )
+    assert not found.reliable
+
+
+def test_a_stored_run_of_the_old_law_is_kept_and_not_extended(tmp_path):
+    problem = sbvp.Problem(lambda t, x, a: a["f"](t) - x, lambda t, x, a: 0.3, sbvp.Initial(0.0))
+    inputs = (problem, KEY, sbvp.grid(0, 1, 16), 0.0, {"f": sbvp.Field((0, 1), 0.3, 2.0, 1.0)})
+    file = Path(shutil.copy(ROOT / "tests/data/field_v3.npz", tmp_path))
+    before = file.read_bytes()
+    assert sbvp.Ensemble.load(file).count == 50
+    with pytest.raises(ValueError, match="another"):
+        sbvp.simulate(*inputs, num_paths=80, observe=lambda s: s.ys[-1], checkpoint=file)
+    assert file.read_bytes() == before
 
 
 @slow

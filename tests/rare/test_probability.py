@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from helpers import KEY, SIGMAS, close
 from matplotlib.figure import Figure
-from rare_events import AT_REST, CASES, of_normals, peak_of_a_walk, tanh_flow
-from scipy.stats import chi2, norm
+from rare_events import AT_REST, CASES, Case, any_of, of_normals, peak_of_a_walk, tanh_flow
+from scipy.stats import binom, chi2, norm
 
 import jaxsbvp as sbvp
 
@@ -35,8 +36,8 @@ def test_known_chances_from_a_few_thousand_samples(name):
 @slow
 @pytest.mark.parametrize(
     "case",
-    [CASES["product"], peak_of_a_walk(128)],
-    ids=["four ways", "a maximum over time"],
+    [peak_of_a_walk(32), any_of(np.full(300, 5.0))],
+    ids=["a maximum over time", "any of 300"],
 )
 def test_two_standard_errors_cover_the_truth(case):
     runs = [case.run(jax.random.key(k)) for k in range(100)]
@@ -52,6 +53,8 @@ OTHERS = {
     "a corner": (lambda x: jnp.minimum(x[0], x[1]), 3, norm.sf(3) ** 2),
     "a circle of ways": (lambda x: jnp.sum(x**2), 30, chi2.sf(30, 2)),
     "a steep exponential": (lambda x: jnp.exp(4 * x[0]), np.exp(24), norm.sf(6)),
+    "behind a jump": (lambda x: x[0] + 20 * (x[1] > 3.5), 5, norm.sf(3.5) + norm.sf(5)),
+    "a rare count": (lambda x: jnp.sum(x > 4.5), 0.5, 2 * norm.sf(4.5)),
     "a common event": (lambda x: x[0], -0.5, norm.sf(-0.5)),
     "a common count": (lambda x: jnp.sum(x > 1), 0.5, 1 - norm.cdf(1) ** 2),
     "entries in other units": (
@@ -67,6 +70,81 @@ OTHERS = {
 def test_other_shapes_of_event(name):
     case = of_normals(2, *OTHERS[name])
     assert_right(case.run(KEY), case.chance)
+
+
+SQUARES = chi2.isf(1e-4, 199)
+MANY = {
+    "squares beside a plane": (
+        200,
+        lambda x: jnp.array([x[0] - 4.5, jnp.sum(x[1:] ** 2) - SQUARES]),
+        0,
+        norm.sf(4.5) + 1e-4,
+    ),
+    "a small norm": (20, lambda x: -jnp.sum(x**2), -chi2.ppf(1e-4, 20), 1e-4),
+    "three of ten": (10, lambda x: jnp.sort(x)[-3], 3, binom.sf(2, 10, norm.sf(3))),
+    "a maximum of 1,000": (1000, jnp.max, 5, 1000 * norm.sf(5)),
+    "curved entries": (300, jnp.exp, np.exp(5), 300 * norm.sf(5)),
+}
+
+
+@slow
+@pytest.mark.parametrize("name", MANY)
+def test_many_things_at_once(name):
+    case = of_normals(*MANY[name])
+    assert_right(case.run(KEY), case.chance)
+
+
+@pytest.mark.parametrize("ways", [1, 1000, *(pytest.param(x, marks=slow) for x in (7, 100))])
+def test_any_number_of_equal_or_unequal_ways_at_one_cost(ways):
+    random = np.random.default_rng(ways)
+    for spread in (0, 0.3, 2):
+        case = any_of(random.uniform(4.5, 6) + spread * random.uniform(size=ways))
+        found = case.run(KEY)
+        assert_right(found, case.chance)
+        assert found.solves < 3000
+        assert len(str(found).splitlines()) < 10
+
+
+@slow
+def test_the_first_passage_of_an_oscillator():
+    """The reference draws from each time's half-space, and divides by the count of passages."""
+    problem = sbvp.Problem(
+        lambda t, y, _: jnp.array([y[1], -0.314 * y[1] - 7.85**2 * y[0]]),
+        lambda t, y, _: jnp.array([[0.0], [(2 * np.pi) ** 0.5]]),
+        sbvp.Initial([0.0, 0.0]),
+    )
+    ts = np.linspace(0, 30, 1501)
+    kick = sbvp.BrownianPath(ts, 0.02**0.5 * np.eye(1500, 1))
+    response = np.tril(scipy.linalg.toeplitz(sbvp.solve(problem, kick, [0, 0]).ys[1:, 0]))
+    spreads = np.linalg.norm(response, axis=1)
+    chances = norm.sf(2.4 / spreads)
+    random = np.random.default_rng(0)
+    times = random.choice(1500, 4000, p=chances / chances.sum())
+    normals = response[times] / spreads[times, None]
+    z = random.normal(size=normals.shape)
+    depths = norm.isf(random.uniform(size=len(z)) * chances[times])
+    z += (depths - np.sum(z * normals, 1))[:, None] * normals
+    chance = 2 * chances.sum() * np.mean(1 / np.sum(abs(z @ response.T) > 2.4, 1))
+    found = Case(problem, ts, [0, 0], None, lambda s: abs(s.ys[:, 0]), 2.4, chance).run(KEY)
+    assert_right(found, chance)
+    assert len(sbvp.plot.probability(found, ax=Figure().subplots()).lines) == 5
+
+
+@slow
+@pytest.mark.parametrize("rare", [2.0, -2.0])
+def test_one_row_in_a_thousand_holds_the_chance(rare):
+    args = (sbvp.PerPath(np.r_[np.ones(999), rare]), sbvp.Normal(0.0, 1.0))
+    case = Case(AT_REST, [0, 1], 0.0, args, lambda s: s.args[0] * s.args[1], 6, norm.sf(3) / 1000)
+    for seed in range(4):
+        assert_right(case.run(jax.random.key(seed)), case.chance)
+
+
+def test_a_lower_limit_and_its_index():
+    found = of_normals(2, lambda x: x[0], None, None).run(KEY, below=-5)
+    assert_right(found, norm.sf(5))
+    close(found.index, norm.isf(found.value), 1e-12)
+    with pytest.raises(TypeError, match="either `above` or `below`"):
+        of_normals(2, lambda x: x[0], 5, None).run(KEY, below=-5)
 
 
 def test_unequal_ways_are_listed_in_order_with_their_shares():
@@ -103,7 +181,7 @@ def test_levy_areas_and_data_by_path():
 @pytest.mark.parametrize(
     ("function", "above", "options", "text"),
     [
-        (lambda x: jnp.sum(x > 4.5), 0.5, {}, "no gradient"),
+        (lambda x: jnp.floor(x[0]) == 4, 0.5, {}, "leave it again"),
         (lambda x: jnp.tanh(x[0]), 1.5, {}, "no way to the event"),
         (lambda x: x[0], 5, {"budget": 400, "rtol": 0.01}, "Raise `budget`"),
         (lambda x: jnp.where(x[0] > 5.2, jnp.nan, x[0]), 5, {}, "failed or gave NaN"),
@@ -114,12 +192,6 @@ def test_success_is_withheld_with_the_cause(function, above, options, text):
         found = of_normals(2, function, above, None).run(KEY, **options)
     assert not found.success
     assert text in found.message
-
-
-@slow
-def test_poor_weights_are_flagged():
-    with pytest.warns(sbvp.SolverWarning, match="weights are poor"):
-        assert not of_normals(200, lambda x: jnp.sum(x**2), 320, None).run(KEY).success
 
 
 @slow

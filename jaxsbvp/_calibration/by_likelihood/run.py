@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from ..._inference.detail import DETAIL, feels_left_out_detail
 from ..._inference.study import Grids
 from ..._jax.settings import in_double_precision
 from ..._runtime.memory import require_memory
@@ -77,6 +78,7 @@ def _to_fit(maximum: Maximum, run: Run, is_list: bool) -> Fit:
     found = bool(np.isfinite(peak.value))
     log_prior = in_double_precision(likelihood.at)(peak.point).log_prior
     unreliable = maximum.doubts + _lost_digits(maximum)
+    unreliable += _of_the_fields(likelihood, peak.point) if found else []
     doubts = _of_the_parameters(maximum) * found + unreliable
     if doubts and (run.stopped is None or likelihood.task.may_move):
         warn(" ".join(doubts))
@@ -120,6 +122,13 @@ def _of_the_parameters(maximum: Maximum) -> list[str]:
         "Calibration did not converge. Go on from `fit.params`, try another start, or give "
         "`bounds` if the model breaks down beyond some value."
     ]
+
+
+@in_double_precision
+def _of_the_fields(likelihood: Likelihood, point: Vector) -> list[str]:
+    """Return a doubt if the short scales that a `Field` lacks here would move the readings."""
+    study = likelihood.task.study(likelihood.coordinates.params(point))
+    return [DETAIL] if feels_left_out_detail(study, likelihood.grids) else []
 
 
 def _lost_digits(maximum: Maximum) -> list[str]:
