@@ -25,7 +25,7 @@ notebooks: $(VENV)/.has-docs
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 bench: $(VENV)/.has-bench
-	for name in wait speed gradient scaling robustness tolerance conditioning fits branches large rare cash_mazzia tricks; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in wait interfaces speed gradient scaling robustness tolerance conditioning fits branches large rare cash_mazzia tricks; do $(BIN)/python benchmarks/$$name.py || exit; done
 	$(BIN)/python benchmarks/precision.py --plot docs/images/work-precision.png
 	$(BIN)/python benchmarks/multilevel.py --plot docs/images/multilevel.png
 

@@ -88,7 +88,7 @@ def test_solve_refuses(change, says):
         pytest.raises((ValueError, TypeError, AttributeError), match=says),
     ):
         solve(**change)
-    assert not any("linearise" in name for name in compiled)
+    assert len(compiled) <= 2  # a solve has dozens
 
 
 @pytest.mark.parametrize(

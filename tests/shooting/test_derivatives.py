@@ -1,5 +1,7 @@
 """Derivatives against closed forms and central differences."""
 
+import re
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -202,7 +204,9 @@ def test_gradient_through_a_complex_state():
     check_gradient(transmission, jax.tree.map(jnp.float64, example.args))
 
 
-@pytest.mark.parametrize("dtype", [pytest.param("float32", marks=SLOW), "float64"])
+@SLOW
+@pytest.mark.gpu_widths
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_the_solve_and_its_gradient_lower_for_cuda(dtype):
     example, ts = examples.benchmark(), TS.astype(dtype)
 
@@ -216,8 +220,7 @@ def test_the_solve_and_its_gradient_lower_for_cuda(dtype):
     exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda"])(*shapes)
     assert exported.platforms == ("cuda",)
     assert [x.dtype for x in exported.out_avals] == [dtype] * 2
-    assert "callback" not in exported.mlir_module()
-    assert "lapack" not in exported.mlir_module()
+    assert not re.search("callback|lapack|xla_cpu", exported.mlir_module())
 
 
 @pytest.mark.slow
