@@ -185,7 +185,7 @@ def _objection(event: Event, found: Chance, rtol: float) -> str:
             "the answer may be far too low. State it as one quantity that grows with the "
             "disturbance, or take a band as the difference of two chances."
         )
-    if not found.value and found.subsets:
+    if not found.value and (found.subsets or not event.dimension):
         failures = f" On the way, {event.failures:,} solves failed." if event.failures else ""
         return (
             "The search found no way to the event. It may be impossible, or lie beyond where the "

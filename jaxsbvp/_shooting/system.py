@@ -14,6 +14,7 @@ from .._jax.scalars import entrywise
 from .._jax.trigonometry import with_vector_sines
 from .._linear import blocks
 from .._linear.blocks import Lanes, Parts, Vector, at
+from .._linear.system import LinearSolver
 from .._model.levy import Increment
 from .._steppers.base import AbstractStepper
 
@@ -30,7 +31,7 @@ class Solver:
     """A way to deal with the Jacobian: by blocks, by products with it, or not at all."""
 
     attempt: Callable  # one try: see `attempt`
-    about: Callable  # the `LinearSolver` at a solution: see `ByBlocks.about`
+    about: Callable[..., LinearSolver]  # at a solution: see `ByBlocks.about`
     strategies: Callable | None = None  # of whether the guess is constant, if it has its own
     has_blocks: bool = True
     iterates: bool = True

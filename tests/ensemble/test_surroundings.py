@@ -38,14 +38,14 @@ def test_a_large_chunk_is_summed_right():
 
 
 @pytest.mark.parametrize("entry", ["simulate", "expectation"])
-def test_a_derivative_of_a_stream_names_solve_batch(entry):
+def test_a_transformed_stream_names_solve_batch(entry):
     def mean(k):
         problem = sbvp.Problem(lambda t, x, _: -k * x, lambda t, x, _: 1.0, sbvp.Initial(1.0))
         options = {"num_paths": 4} if entry == "simulate" else {"tol": 0.1}
         return getattr(sbvp, entry)(problem, KEY, TS, 1.0, observe=lambda s: s.ys[-1], **options)
 
     with pytest.raises(TypeError, match="solve_batch"):
-        jax.grad(lambda k: mean(k).mean)(1.0)
+        (jax.grad if entry == "simulate" else jax.jit)(lambda k: mean(k).mean)(1.0)
 
 
 @pytest.mark.parametrize(

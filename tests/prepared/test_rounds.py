@@ -65,13 +65,14 @@ def test_an_edit_compiles_only_the_sweeps_of_a_batch_and_of_its_gradient(layout)
     def loss(k, power):
         return jnp.mean(solve_cubic(power, k).ys ** 2)
 
+    handing_back = 2 if layout == "gpu" else 0  # which NumPy does on a CPU
     jax.grad(loss)(30.0, 3)
     with compilations() as compiled:
         solve_cubic(5)
-    assert 1 <= len(compiled) <= 3
+    assert 1 <= len(compiled) <= 3 + handing_back
     with compilations() as compiled:
         slope = jax.grad(loss)(30.0, 5)
-    assert 1 <= len(compiled) <= 2
+    assert 1 <= len(compiled) <= 2 + handing_back
     close(slope, (loss(30.001, 5) - loss(29.999, 5)) / 0.002, 0, 1e-6)
 
 

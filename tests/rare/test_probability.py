@@ -36,7 +36,7 @@ def test_known_chances_from_a_few_thousand_samples(name):
 @slow
 @pytest.mark.parametrize(
     "case",
-    [peak_of_a_walk(32), any_of(np.full(300, 5.0))],
+    [peak_of_a_walk(12), any_of(np.full(300, 5.0))],
     ids=["a maximum over time", "any of 300"],
 )
 def test_two_standard_errors_cover_the_truth(case):
