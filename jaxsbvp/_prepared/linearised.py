@@ -1,6 +1,6 @@
 """The tangent of a branch, and its determinant, on the kernels of an ordinary solve."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from .._jax.code import kernel
 from .._jax.tracing import EitherArray, is_staging
+from .._large.tangent import ByProducts
 from .._linear.orthogonal import Orthogonal
 from .._linear.system import Determinant
 from .._runtime.chunks import padded, take
@@ -57,7 +58,8 @@ def _linearised(prepared: "Prepared", paths: Paths) -> Linearised:
     on_the_cut = np.eye(d, dtype=solved.ys.dtype)[-1, :, None]
 
     if not system.solver.has_blocks:  # and so no determinant, which leaves branch points unseen
-        solver = system.solver.about(*jax.device_put((solved, slots)), None, None, active)
+        inputs = (*jax.device_put((solved, slots)), None, None, active)
+        solver = cast(ByProducts, system.solver.about(*inputs))
         tangent = solver.solve(-on_the_cut[None] * (np.arange(points) == points - 1)[:, None, None])
         no_turns: EitherArray = np.ones((points, 1, 1, 1))
         one: EitherArray = np.ones(1)
