@@ -79,12 +79,12 @@ def first_call(name):
 
 
 def batches():
-    """dX = (1 + X^2)(dt + 0.2 o dW), and Bratu's problem with noise in its heat."""
+    """dX = (1 + X^2)(dt + 0.05 o dW), and Bratu's problem with noise in its heat."""
     keys = jax.random.split(jax.random.key(0), 4096)
     paths = sbvp.BrownianPath.sample(keys, sbvp.grid(0, 1, 256), 1)
     scalar = sbvp.Problem(
         lambda t, x, c: 1 + x * x,
-        lambda t, x, c: 0.2 * (1 + x * x),
+        lambda t, x, c: 0.05 * (1 + x * x),
         sbvp.TwoPoint(lambda a, b, c: b - a - c),
     )
     heated = sbvp.Problem(BRATU.drift, lambda t, y, p: jnp.array([[0.0], [0.3]]), BRATU.boundary)

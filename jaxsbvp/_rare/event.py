@@ -106,9 +106,11 @@ class Event:
         self._above = np.asarray(above, float)
         self._sign = -1.0 if is_lower else 1.0
         hurried = np.minimum(np.asarray(prepared.max_steps), np.int32(_MOST_STEPS_OF_A_SEARCH))
-        self._in_a_hurry = job._replace(
-            prepared=dataclasses.replace(prepared, max_steps=jax.device_put(hurried), check=None)
-        )
+        prepared = dataclasses.replace(prepared, max_steps=jax.device_put(hurried))
+        # On a wild path the grid may give a solution that the equation lacks, which is no evidence.
+        self._in_a_hurry = job._replace(prepared=prepared)
+        # But a search may pass through such a place.
+        self._unjudged = job._replace(prepared=dataclasses.replace(prepared, check=None))
         self._mesh = mesh
         self._on_solves = on_solves
         lanes = prepared.chunk_size(mesh)
@@ -152,7 +154,7 @@ class Event:
 
     def _linearised(self, points: Points) -> Callable[[np.ndarray], Gradients]:
         z, *rest = _filled(points, self.size, self.dtype)
-        values, pull = jax.vjp(lambda z: _observe(self._in_a_hurry, z, *rest), z)
+        values, pull = jax.vjp(lambda z: _observe(self._unjudged, z, *rest), z)
         margins = self._margins(np.asarray(values))
 
         def gradients(entries: np.ndarray) -> Gradients:

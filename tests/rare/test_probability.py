@@ -168,6 +168,15 @@ def test_the_cost_hardly_grows_with_the_rarity():
 
 
 @slow
+def test_scouts_on_a_grid_too_coarse_for_them_raise_no_false_alarm():
+    case = tanh_flow(6.0)._replace(ts=np.linspace(0, 1, 129))
+    for seed in range(4):
+        found = case.run(jax.random.key(seed))
+        assert_right(found, case.chance)
+        assert found.solves < 2300
+
+
+@slow
 def test_levy_areas_and_data_by_path():
     problem = sbvp.Problem(lambda t, y, _: -y, lambda t, y, size: size, sbvp.Initial(0.0))
     sizes = np.array([1.0, 0.95])
