@@ -17,7 +17,7 @@ _EVENLY = 0.1  # of the ways' share, since their chances are only first estimate
 _FLAT = 0.25
 # Many ways are taken for samples of a continuum, such as a sphere, and one law that spans them all
 # gets this share.
-_MANY = range(9, 513)  # More than those are listed one by one.
+_MANY = range(9, 513)  # ways. More come only from entries, which leave no gaps to span.
 _SPANNING = 0.3
 
 

@@ -171,7 +171,9 @@ class Ways:
 
             followed = strays[: 3 * _STARTS]
             before = self.proposal()
-            new, ends = search(self._event, scouts.take(followed), -1 + 0 * followed, self.found)
+            new, ends = search(
+                self._event, scouts.take(followed), np.full(len(followed), -1), self.found
+            )
             news = self._keep(new)
             self._strays = _as_strays(plain.take(followed), ends, len(strays), before)
             if news < _LITTLE_NEWS and self.covers(np.exp(self._log_chance) / self._event.rows, 0):

@@ -69,10 +69,10 @@ def test_an_edit_compiles_only_the_sweeps_of_a_batch_and_of_its_gradient(layout)
     jax.grad(loss)(30.0, 3)
     with compilations() as compiled:
         solve_cubic(5)
-    assert 1 <= len(compiled) <= 3 + handing_back
+    assert len(compiled) == 3 + handing_back
     with compilations() as compiled:
         slope = jax.grad(loss)(30.0, 5)
-    assert 1 <= len(compiled) <= 2 + handing_back
+    assert len(compiled) == 2
     close(slope, (loss(30.001, 5) - loss(29.999, 5)) / 0.002, 0, 1e-6)
 
 
@@ -84,7 +84,7 @@ def test_an_edit_of_a_branch_compiles_no_elimination():
     fold(BRATU)
     with compilations() as compiled:
         found = fold(with_force(lambda t, u, v, p: -p * jnp.exp(2 * u)))
-    assert 1 <= len(compiled) <= 4
+    assert len(compiled) == 4
     close(found, 3.5138307191 / 2, 1e-5)
 
 
