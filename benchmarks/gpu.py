@@ -1,8 +1,9 @@
 """A GPU's answers against the CPU's, and its times beside hand-written JAX and Diffrax.
 
 It needs no network, prints each line as it is measured, and leaves out what no longer fits in
-`--minutes`. Without a GPU it runs a GPU's layout on the CPU, at small sizes. It exits with 1 if an
-answer differs.
+`--minutes`. The jitted jobs compile side by side while the answers are compared, and nothing is
+timed until all have. Without a GPU it runs a GPU's layout on the CPU, at small sizes. It exits with
+1 if an answer differs.
 """
 
 import argparse
@@ -11,7 +12,10 @@ import os
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
+from typing import NamedTuple
 
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 os.environ.pop("JAX_PLATFORMS", None)  # the CPU is needed too
@@ -26,7 +30,9 @@ from workloads import STEPS, WORKLOADS
 import jaxsbvp as sbvp
 
 UNSTABLE = WORKLOADS["unstable"]
-PEER_CHUNKS = (4096, 32_768)  # paths at a time. Their dense Jacobians limit the peers.
+# The peers' dense Jacobians limit a chunk: to this many entries of the shooting vector in all.
+PEER_ENTRIES = 2**21
+PEER_UNROLLS = (1, 16)  # steps of a scan that are written out
 
 
 @contextlib.contextmanager
@@ -130,50 +136,88 @@ def compare(is_late, precisions):
     return agrees
 
 
-def rate_of(call, dW):
-    """Return the paths a second, what the first call took beyond that, and some of the answers."""
-    ((best, first, ys),) = timing.race({"": lambda: call(dW)}, rounds=2).values()
-    return len(dW) / best, first, np.asarray(ys[:256, -STEPS:, 0]) if ys.ndim else None
+class Job(NamedTuple):
+    workload: str
+    name: str
+    paths: int
+    call: Callable | Future  # of increments; or the compiled call and its wait, once it is ready
 
 
-def race(name, sizes, is_late):
-    """Time one workload at those sizes, and return whether the answers agree."""
+def jobs_for(name, sizes, compilers):
+    """Return what is timed on one workload, with the jitted jobs handed to the compilers."""
     workload = WORKLOADS[name]
     ts = sbvp.grid(0.0, 1.0, STEPS)
-    direct = partial(peers.jaxsbvp_direct(workload, ts), lam=workload.lam)
-    dW = jax.random.normal(jax.random.key(0), (max(sizes), STEPS, 1)) / STEPS**0.5
 
-    def fastest(make):
-        chunks = {min(x, max(sizes)) for x in PEER_CHUNKS}
-        runs = (
-            (partial(make(workload, ts, chunk), lam=workload.lam), dW[:chunk]) for chunk in chunks
-        )
-        return max((rate_of(*run) for run in runs), key=lambda found: found[0])
+    def compiled(job, paths, solve):
+        shape = jax.ShapeDtypeStruct((paths, STEPS, 1), float)
+        tracing, lowered = timing.seconds(partial(jax.jit(solve).lower, shape))
 
-    def show(job, paths, rate, first, _):
-        timing.row(
-            name, job, f"{paths:,}", f"{rate:,.0f}", f"{rate / plain[0]:.2f}", f"{first:.1f}"
-        )
+        def finish():
+            compiling, call = timing.seconds(lowered.compile)
+            return call, tracing + compiling
 
-    plain = fastest(peers.plain_jax)
-    show("plain JAX", min(max(sizes), PEER_CHUNKS[-1]), *plain)
-    jobs = [("no jit", direct, x) for x in sizes] + [
-        ("jit", jax.jit(direct), x) for x in sizes[1:3] or sizes
-    ]
+        return Job(name, job, paths, compilers.submit(finish))
+
+    def peer(job, make, paths, **options):
+        return compiled(job, paths, partial(make(workload, ts, paths, **options), lam=workload.lam))
+
+    solve = peers.jaxsbvp_direct(workload, ts)
+    direct = partial(solve, lam=workload.lam)
+    middle = sizes[1:3] or sizes
+    jitted = [compiled("jit", x, direct) for x in middle]
+
+    widest = min(PEER_ENTRIES // (2 * workload.oscillators * workload.segments), middle[-1])
+    widths = {widest, max(widest // 8, 1)}
+    plain = [peer("plain JAX", peers.plain_jax, x, unroll=n) for x in widths for n in PEER_UNROLLS]
+    diffrax = [peer("Diffrax", peers.diffrax_optimistix, x) for x in widths]
+
+    from_python = [Job(name, "no jit", x, direct) for x in sizes]
     if name == "unstable":
-        middle = sizes[min(1, len(sizes) - 1)]
-        solve = peers.jaxsbvp_direct(workload, ts)
-        gradient = partial(jax.grad(lambda lam, dW: jnp.mean(solve(dW, lam) ** 2)), workload.lam)
-        jobs += [("gradient", gradient, middle)]
-        jobs += [("one hard path", lambda dW: direct(dW.at[-1].multiply(30)), middle)]
+        gradient = jax.grad(lambda lam, dW: jnp.mean(solve(dW, lam) ** 2))
+        from_python.append(Job(name, "gradient", middle[0], partial(gradient, workload.lam)))
+        from_python.append(Job(name, "one hard path", middle[0], direct))
+    return plain + diffrax + jitted + from_python
+
+
+class Timed(NamedTuple):
+    rate: float  # in paths a second
+    paths: int
+    wait: float  # what the first call took beyond a warm one
+    xs: np.ndarray | None  # some of the answers
+
+
+def timed(job):
+    dW = jax.random.normal(jax.random.key(0), (job.paths, STEPS, 1)) / STEPS**0.5
+    if job.name == "one hard path":
+        dW = dW.at[-1].multiply(30)
+    call, compiling = job.call.result() if isinstance(job.call, Future) else (job.call, 0)
+
+    def some_answers():  # since a million trajectories fill a tenth of the card
+        ys = jax.block_until_ready(call(dW))
+        return ys[:4, -STEPS:, 0] if ys.ndim else None
+
+    ((best, first, xs),) = timing.race({"": some_answers}, rounds=3).values()
+    return Timed(job.paths / best, job.paths, compiling + first, xs)
+
+
+def race(jobs, is_late):
+    """Time the jobs of one workload, and return whether the answers agree."""
+
+    def show(name, found):
+        lead = f"{found.rate / plain.rate:.2f}"
+        cells = (f"{found.paths:,}", f"{found.rate:,.0f}", lead, f"{found.wait:.1f}")
+        timing.row(jobs[0].workload, name, *cells)
+
+    names = ("plain JAX", "Diffrax")
+    plain, diffrax = (max(timed(x) for x in jobs if x.name == name) for name in names)
+    show("plain JAX", plain)
+    show("Diffrax", diffrax)
     agrees = True
-    for job, call, paths in (x for x in jobs if not is_late()):
-        found = rate_of(call, dW[:paths])
-        show(job, paths, *found)
-        if found[2] is not None:
-            agrees &= bool(np.abs(found[2][:16] - plain[2][:16]).max() < 1e-7)
-    if not is_late():
-        show("Diffrax", min(max(sizes), PEER_CHUNKS[-1]), *fastest(peers.diffrax_optimistix))
+    for job in (x for x in jobs if x.name not in names and not is_late()):
+        found = timed(job)
+        show(job.name, found)
+        if found.xs is not None:
+            agrees &= bool(np.abs(found.xs - plain.xs).max() < 1e-7)
     return agrees
 
 
@@ -189,13 +233,16 @@ def main():
     def is_past(share):
         return lambda: time.monotonic() - began > 60 * options.minutes * share
 
-    agrees = compare(is_past(1 / 2), [int(x) for x in chosen if x.isdigit()])
     has_gpu = jax.default_backend() != "cpu"
     sizes = [4096, 32_768, 262_144, 2**20] if has_gpu else [64]
+    with ThreadPoolExecutor(os.cpu_count()) as compilers:
+        with on("gpu"):
+            races = [jobs_for(x, sizes, compilers) for x in chosen if x in WORKLOADS]
+        agrees = compare(is_past(1 / 2), [int(x) for x in chosen if x.isdigit()])
     timing.table("workload", "job", "paths", "paths/s", "times plain JAX", "first call, s")
     with on("gpu"):
-        for name in (x for x in chosen if x in WORKLOADS and not is_past(1)()):
-            agrees &= race(name, sizes, is_past(1))
+        for jobs in (x for x in races if not is_past(1)()):
+            agrees &= race(jobs, is_past(1))
     print("The answers agree." if agrees else "SOME ANSWERS DIFFER.")
     sys.exit(not agrees)
 

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix
 import scipy.integrate
-import tinydiffeq
 from workloads import LEFT, RIGHT, STEPS
 
 import jaxsbvp as sbvp
@@ -65,7 +64,7 @@ def _residual(workload, starts, ends, lam):
     return jnp.concatenate([(ends[:-1] - starts[1:]).ravel(), conditions])
 
 
-def plain_jax(workload, ts, chunk=None):
+def plain_jax(workload, ts, chunk=None, unroll=1):
     """R3 scans vmapped over equal segments, `jacfwd` by segment, and dense undamped Newton."""
 
     def integrate(y, ts, dW, lam, save):
@@ -82,7 +81,7 @@ def plain_jax(workload, ts, chunk=None):
             y = y + (2 * k1 + 3 * k2 + 4 * k(y + 0.75 * k2)) / 9
             return y, y if save else None
 
-        end, ys = jax.lax.scan(step, y, dW[:, 0])
+        end, ys = jax.lax.scan(step, y, dW[:, 0], unroll=unroll)
         return ys if save else end
 
     def find_root(ends_of, guess, lam):
@@ -176,6 +175,8 @@ def scipy_solve_bvp(workload, ts):
 
 def tinydiffeq_solve_bvp(workload, ts):
     """The JAX port of `solve_bvp`, vmapped, with its mesh held to the grid."""
+    import tinydiffeq  # here, so that a machine with a GPU need not have it
+
     guess = jax.vmap(workload.guess)(ts)
 
     def rates(t, y, z, args):
