@@ -30,10 +30,9 @@ STUDIES = (
 def measure(example, stepper, steps):
     """The time to draw and solve, and the mean largest error against a far finer path."""
 
-    def solve(paths):
-        return sbvp.solve_batch(
-            example.problem, paths, example.guess, example.args, stepper=stepper
-        ).ys
+    def solve(paths):  # unchecked, since the coarsest grids are meant to be far off
+        inputs = (example.problem, paths, example.guess, example.args)
+        return sbvp.solve_batch(*inputs, stepper=stepper, check=False).ys
 
     @jax.jit
     def coarse_and_true(key):
@@ -50,8 +49,8 @@ def measure(example, stepper, steps):
 
 
 def time_to_reach(target, times, errors):
-    if errors[-1] > target:
-        raise SystemExit(f"The finest grid only reaches {errors[-1]}.")
+    if not np.isfinite(errors).all() or errors[-1] > target:
+        raise SystemExit(f"The grids reach only {errors}.")
     return np.exp(np.interp(-np.log(target), -np.log(np.minimum.accumulate(errors)), np.log(times)))
 
 
