@@ -160,8 +160,11 @@ def _assess(
     shares = jnp.where(
         is_judged[:, None] & ~is_leftover & suspects[None] & (shares > most), shares, 0
     )
-    points = sizes.argmax(0) if len(suspects) == 1 else jnp.zeros_like(shares)
-    return Accuracy(shares, points.astype(np.int32))
+    points = jnp.zeros(shares.shape, np.int32)
+    if len(suspects) == 1:  # only on a failure, since XLA does not vectorise this search
+        is_coarse = any_lane(blocks.largest(shares) > 0)
+        points = when(is_coarse, lambda: jax.lax.argmax(sizes, 0, np.int32), lambda: points)
+    return Accuracy(shares, points)
 
 
 def _is_chaotic(solved: Solved, errors: Vectors, ranges: Vector) -> Flags:

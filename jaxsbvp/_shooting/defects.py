@@ -146,7 +146,8 @@ def one_step(
     if check.drift_alone:
         half = jax.tree.map(jnp.zeros_like, increment)
         whole = system.step(t, h, start, half, own)
-    middle = system.step(t, h / 2, start, half, own)
+    # Left alone, XLA takes the first half again for each neighbour that a stencil reads.
+    middle = blocks.settled(system.step(t, h / 2, start, half, own))
     halves = system.step(t + h / 2, h / 2, middle, half, own)
     # By an increment of the usual size, so that no path fails for a large one.
     usual = increment._replace(dW=jnp.where(dW < 0, -jnp.sqrt(h), jnp.sqrt(h)))
