@@ -17,10 +17,10 @@ from .control import namespace
 # Up to this size a state is worked on entry by entry, across paths. Past it, as whole matrices.
 SMALL_STATE = 10
 _TINY_STATE = 4
-# The paths that fit a CPU's cache, with a tiny state and with a small one.
-_STAGED_LANES = (128, 32)
-# A call from Python costs as much as some dozens of lanes. And NumPy transposes a chunk over three
-# times as fast if its width is no power of two, whose rows would compete for places in the cache.
+# The paths that fit a CPU's cache, with a tiny state and with a small one. A chunk is transposed
+# two or three times as fast if its width is no power of two, whose rows would compete for places
+# in the cache. From Python it is wider, since a call costs as much as some dozens of lanes.
+_STAGED_LANES = (136, 32)
 _LANES_FROM_PYTHON = (264, 40)
 _BLOCKS = 20  # for each slot of a path, and
 _STATES = 14  # for each grid point. Both are measured, and tested.
