@@ -19,7 +19,7 @@ from .._shooting.system import FieldLabels, Own, State
 from .._steppers.base import AbstractStepper, second_order
 from .layout import STATE, TIME, Callbacks, Layout
 from .packing import Packing
-from .switches import in_two_at_a_switch, switches_in, with_moving_switches
+from .switches import in_two_at_a_switch, moving_switches, with_moving_switches
 
 _STATIC = {"static": True}
 _FEW_NOISES = 32  # that are differentiated at once. All at once would make a matrix of the state.
@@ -66,8 +66,7 @@ class Model:
     def for_tangents(self) -> "Model":
         """Return the model whose steps have the real equation's derivative, and not their own."""
         has_roots = self.bounds is not None and self.multiplicative
-        has_switches = not self.layout.noise_dim and any(switches_in(self))
-        if has_roots or has_switches or self.delays is not None:
+        if has_roots or any(moving_switches(self)) or self.delays is not None:
             return dataclasses.replace(self, purpose="tangent")
         return self
 
@@ -78,8 +77,8 @@ class Model:
         if self.purpose == "fit":
             return in_two_at_a_switch(advance, self, t, h, y, dW, own)
         end = advance(self, t, h, y, dW, own)
-        if self.purpose == "tangent" and not self.layout.noise_dim and any(switches_in(self)):
-            return with_moving_switches(self, t, h, y, end, own)
+        if self.purpose == "tangent" and any(moving_switches(self)):
+            return with_moving_switches(self, t, h, y, end, dW.dW, own)
         return end
 
     def state(self, z: State) -> PyTree:

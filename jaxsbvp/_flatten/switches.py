@@ -7,6 +7,10 @@ by `dtau = -dq / q'`, and the state after it by `(f_before - f_after) dtau`.
 Where the drifts on both sides lead into the switch, as for a thermostat or dry friction, the state
 slides along it (Filippov). Then `q'` is the speed at which the two sides close, which leaves the
 margin unchanged.
+
+Noise that moves the margin makes it cross again and again, and the effect is the jump times the
+local time at the switch. By Rice's formula, each crossing on the grid adds to that the inverse of
+the margin's mean absolute speed over a step.
 """
 
 import dataclasses
@@ -30,6 +34,7 @@ if TYPE_CHECKING:
     from .model import Model
 
 _MOST_AT_ONCE = 16  # switches in a step. Each costs two drifts, in every step.
+_MOST_WITH_NOISE = 8  # that read the state. More are as a rule the kinks of a neural network.
 
 Switches = tuple[list[Instruction], list[Instruction]]  # of the drift, and of the integrand
 
@@ -38,6 +43,14 @@ def switches_in(model: "Model", time_alone: bool = False) -> Switches:
     """Return the switches that read the time or the state."""
     bits = (1 << TIME, 1 << STATE) if time_alone else ()
     return switches_of(model.callbacks.drift, *bits), switches_of(model.callbacks.density, *bits)
+
+
+def moving_switches(model: "Model") -> Switches:
+    """Return the switches whose motion a derivative follows."""
+    switches = switches_in(model)
+    entries = sum(map(count, (model.callbacks.drift, model.callbacks.density), switches))
+    is_too_dear = model.layout.noise_dim > 0 and entries > _MOST_WITH_NOISE
+    return switches_in(model, time_alone=is_too_dear)
 
 
 def _sides(model: "Model", switches: Switches, t: Array, z: State, own: Own) -> Sides:
@@ -63,14 +76,15 @@ def _ahead(dtype: np.dtype) -> float:
 
 
 def with_moving_switches(
-    model: "Model", t: Array, h: Array, start: State, end: State, own: Own
+    model: "Model", t: Array, h: Array, start: State, end: State, dW: Array, own: Own
 ) -> State:
     """Return the `end` of a step, with the derivative that the switches within it add."""
-    switches = switches_in(model)
-    rate = model.drift(t + _ahead(h.dtype) * h, start, own)
-    straight = ((t, start), (t + h, start + h * rate))
+    switches = moving_switches(model)
+    soon = t + _ahead(h.dtype) * h
+    move = h * model.drift(soon, start, own) + model.noise(soon, start, dW, own)
+    straight = ((t, start), (t + h, start + move))
     first, last = (_sides(model, switches, *point, own) for point in straight)
-    still = lax.stop_gradient((model, t, h, start, end, rate, last.outcomes, own))
+    still = lax.stop_gradient((model, t, h, start, end, move, last.outcomes, own))
     which, shares, jumps = _jumps(switches, *still)
     margins = (1 - shares) * first.margins[which] + shares * last.margins[which]
     return _moved(end, jumps, margins)
@@ -83,7 +97,7 @@ def _jumps(
     h: Array,
     start: State,
     end: State,
-    rate: State,
+    move: State,
     foreseen: Array,
     own: Own,
 ) -> tuple[Array, Array, Array]:
@@ -101,34 +115,58 @@ def _jumps(
     which = lax.top_k(has_switched.astype(np.int32) + may_switch, most)[1]
 
     def one(k: Array) -> tuple[Array, Array]:
-        def margin_and_speed(time: Array, z: State, rate: State) -> tuple[Array, Array]:
-            def margin(time: Array, z: State) -> Array:
-                return _sides(model, switches, time, z, own).margins[k]
+        def margin(time: Array, z: State) -> Array:
+            return _sides(model, switches, time, z, own).margins[k]
 
-            return jax.jvp(margin, (time, z), (jnp.ones_like(time), rate))
+        def nearer(share: Array) -> tuple[Array, Array]:
+            """Take Newton's step along the move. Only on the switch itself has a kink no jump."""
+            value, change = jax.jvp(margin, (t + share * h, start + share * move), (h, move))
+            return share - value / change, change
 
-        margin, speed = margin_and_speed(t, start, rate)
-        share = -margin / (h * speed)
+        share, change = nearer(nearer(jnp.zeros_like(h))[0])
         # Otherwise its margin has itself jumped, by another switch.
         is_reached = may_switch[k] & (jnp.abs(share - 0.5) < 1)
-        share = jnp.where(is_reached, jnp.clip(share, 0, 1), 0)
-        point = (t + share * h, start + share * h * rate)
+        share = jnp.where(is_reached, share, 0)
+        point = (t + jnp.clip(share, 0, 1) * h, start + share * move)
 
         def side(outcome: Array) -> tuple[State, Array]:
             rate = _forced(model, switches, np.arange(len(before)) == k, outcome).drift(*point, own)
-            return rate, margin_and_speed(*point, rate)[1]
+            return rate, jax.jvp(margin, point, (jnp.ones_like(h), rate))[1]
+
+        def kicked(w: Array) -> Array:
+            return margin(point[0], point[1] + model.noise(*point, w, own))
 
         (early, late), (arriving, leaving) = jax.vmap(side)(jnp.stack([before[k], after[k]]))
         slides = arriving * leaving < 0
-        jump = (late - early) / jnp.where(slides, arriving - leaving, arriving)
+        delay = 1 / jnp.where(slides, arriving - leaving, arriving)
+        if model.layout.noise_dim:
+            loadings = jax.grad(kicked)(jnp.zeros(model.layout.noise_dim, h.dtype))
+            by_noise = jnp.sqrt(2 / np.pi * jnp.sum(loadings**2) / h)
+            sense = jnp.sign(change)
+            delay = sense * _delay_with_noise(sense * arriving, sense * leaving, by_noise)
+        jump = (late - early) * delay
         counts = is_reached & (has_switched[k] | slides) & jnp.isfinite(jump)
-        return share, jnp.where(counts, jump, 0)
+        return jnp.clip(share, 0, 1), jnp.where(counts, jump, 0)
 
     shares, jumps = jax.vmap(one)(which)
     if most < len(before):  # kinks may be left out, but jumps make the derivative unknown
         is_jump = jnp.abs(jumps[-1]).max() > 0.01
         jumps = jnp.where(is_jump & (has_switched.sum() > most), np.nan, jumps)
     return which, shares, jumps
+
+
+def _delay_with_noise(arriving: Array, leaving: Array, by_noise: Array) -> Array:
+    """Return what takes the place of `1 / arriving`, for a margin that crosses upwards.
+
+    A disturbance of the margin grows by `exp(gain * time)`, where `time` is the local time. Without
+    noise that is the inverse of the two speeds' logarithmic mean, and infinite for a slide.
+    """
+    gain = leaving - arriving
+    is_level = jnp.abs(gain) <= _ahead(gain.dtype) * (jnp.abs(arriving) + by_noise)
+    mean = jnp.where(is_level, arriving, gain / jnp.log(leaving / arriving))
+    mean = jnp.where(arriving * leaving > 0, mean, jnp.maximum(gain, 0) / 2)
+    time = 1 / jnp.hypot(mean, by_noise)
+    return jnp.where(is_level, time, jnp.expm1(gain * time) / gain)
 
 
 @eqx.filter_custom_jvp

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 from helpers import BRATU, KEY, SCREENED, assert_mean, close, sample, screened, with_force
 from jax.flatten_util import ravel_pytree
 
@@ -261,6 +262,32 @@ SWITCHES = {  # a problem of its parameter, where to differentiate, and the slop
 def test_a_switch_that_moves_has_its_true_derivative(name):
     make, at, slope = SWITCHES[name]
     close(end_slope(make, at, sbvp.grid(0, 1, 200)), slope, 0.03)
+
+
+def noisy_slopes(rate, at, steps, paths):
+    noise = sbvp.BrownianPath.sample(jax.random.split(KEY, paths), sbvp.grid(0, 1, steps), 1)
+    problem = sbvp.Problem(rate, lambda t, x, _: 1.0, sbvp.Initial(0.0))
+
+    def ends(c):
+        return sbvp.solve_batch(problem, noise, 0.0, c).ys[:, -1]
+
+    return ends, jax.jvp(ends, (at,), (1.0,))[1]
+
+
+@pytest.mark.slow
+def test_so_it_has_with_noise():
+    ends, slopes = noisy_slopes(lambda t, x, T: 1.0 * (t < T) - x, 0.437, 200, 8)
+    close(slopes, np.full(8, np.exp(0.437 - 1)), 1 / 200)
+    close(jax.grad(lambda T: ends(T).mean())(0.437), slopes.mean(), 1e-12)
+
+    # The slope in the level is 1 - exp(-2 L), with L the local time. By Girsanov's theorem and
+    # Pitman's, the mean of that exponential is one of a chi variable with three degrees of freedom.
+    _, slopes = noisy_slopes(lambda t, x, c: jnp.sign(c - x), 0.0, 1024, 1000)
+    exact = 1 - scipy.stats.chi(3).expect(lambda r: np.exp(-r - 1 / 2))
+    close(slopes.mean(), exact, 4 * slopes.std() / 1000**0.5)
+
+    ends, slopes = noisy_slopes(lambda t, x, c: -jnp.where(x > c, x, c), 0.2, 64, 8)
+    close(slopes, (ends(0.2 + 1e-7) - ends(0.2 - 1e-7)) / 2e-7, 1e-7)  # a kink adds nothing
 
 
 @pytest.mark.slow
