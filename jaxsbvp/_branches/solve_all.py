@@ -12,14 +12,13 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import jax
-import jax.random as jr
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .._jax.settings import with_own_settings
 from .._jax.tracing import is_staging, is_traced
 from .._model.boundary import Initial
-from .._model.brownian import BrownianPath, PathLike, as_key, grid_of
+from .._model.brownian import BrownianPath, PathLike, as_key, grid_of, numpy_generator
 from .._model.grid import on_times
 from .._model.problem import Problem, as_one_path
 from .._model.results import SUCCESSFUL
@@ -103,7 +102,7 @@ def solve_all(
     found = _Distinct(prepared, tol)
     if first.success:
         found.add(first)
-    seen = Starts(prepared, np.random.default_rng(np.asarray(jr.key_data(key)).ravel().tolist()))
+    seen = Starts(prepared, numpy_generator(key))
     if first.success:  # which shows the sizes of the components, where the guess may not
         seen.remember(
             on_times(np.asarray(prepared.system.ts), np.asarray(first.ts), found.flat(first)), True

@@ -18,7 +18,7 @@ from .._model.problem import Problem
 from .._model.solution import GuessLike, Solution
 from .._prepared.method import Method
 from .._prepared.prepared import Prepared
-from .._runtime.arrays import as_array
+from .._runtime.arrays import as_array, require_above
 from .._runtime.devices import Devices, mesh_over
 from .._runtime.messages import progress_bar, warn
 from .._shooting.segmentation import AbstractSegmentation
@@ -70,9 +70,8 @@ def expectation(
     """
     ts = np.asarray(as_grid(ts))
     key = as_key(key, single=True)
-    for name, value in (("tol", tol), ("budget", budget)):
-        if not (np.ndim(value) == 0 and value > 0):
-            raise ValueError(f"`{name}` must be a number above 0, but got {value!r}.")
+    require_above("`tol`", tol, 0)
+    require_above("`budget`", budget, 0)
     method = Method.of(stepper, segmentation, newton, check=False)  # the levels measure the error
     mesh = mesh_over(devices)
     require_concrete("expectation", stop_gradient((problem, key, ts, guess, args)))

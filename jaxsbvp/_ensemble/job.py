@@ -16,6 +16,7 @@ from .._jax.capture import Captured, capture
 from .._jax.code import large_program
 from .._jax.settings import with_own_settings
 from .._jax.tracing import is_staging, is_traced, stop_gradient
+from .._model.args import PerPath
 from .._model.results import SUCCESSFUL
 from .._model.solution import Solution, map_paths
 from .._prepared.prepared import Prepared
@@ -33,6 +34,14 @@ class Job(NamedTuple):
     key: PRNGKeyArray
     ts: Float[Array, " points"]
     observe: Captured
+
+    @property
+    def rows(self) -> int | None:
+        """How many values the `PerPath` leaves hold, if there are any."""
+        lengths = {len(x.values) for x in self.prepared.sources if isinstance(x, PerPath)}
+        if len(lengths) > 1:
+            raise ValueError(f"The PerPath leaves must be equally long, not {sorted(lengths)}.")
+        return max(lengths, default=None)
 
 
 def require_concrete(caller: str, *inputs: PyTree) -> None:

@@ -21,8 +21,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._jax.code import kernel
 from .._jax.settings import on_accelerator
-from .._model.args import Normal, PerPath
-from .._model.brownian import path_keys
+from .._model.args import Normal
+from .._model.brownian import numpy_generator, path_keys
 from .._model.draw import normals_behind
 from .._model.field import Spectrum
 from .._model.levy import Increment, join, wedge
@@ -85,9 +85,7 @@ class Level:
         prepared = fine.prepared
         normals = [x for x in prepared.sources if isinstance(x, Normal)]
         self._parameters = sum(map(_leading, normals))
-        self._rows = {len(x.values) for x in prepared.sources if isinstance(x, PerPath)}
-        if len(self._rows) > 1:
-            raise ValueError(f"The PerPath leaves must be equally long, not {sorted(self._rows)}.")
+        self._rows = fine.rows
         noises = prepared.model.layout.noise_dim
         bridge, stretch = _bridge(np.asarray(fine.ts), max(1, min(_KNOTS, 128 // max(noises, 1))))
         self.pair = GridPair(fine, coarse, bridge, stretch)  # pyright: ignore[reportArgumentType]
@@ -171,8 +169,7 @@ class Level:
         """Yield what decides the level's paths, from the first on."""
         from scipy.stats import qmc  # here, since importing it takes half a second
 
-        seed = np.asarray(jr.key_data(self.pair.fine.key)).ravel().tolist()
-        generators = [np.random.default_rng([*seed, i]) for i in range(SCRAMBLINGS)]
+        generators = [numpy_generator(self.pair.fine.key, i) for i in range(SCRAMBLINGS)]
         sobol = min(self._dimensions, _MOST_DIMENSIONS)
         engines = [(qmc.Sobol(sobol, rng=rng), rng) for rng in generators]
         each = self.chunk // SCRAMBLINGS
@@ -185,7 +182,7 @@ class Level:
             points = np.roll(np.concatenate(parts), 0 if self._rows else 1, 1)  # the best are used
             yield Seeds(
                 np.arange(start, start + self.chunk).astype(np.uint32),
-                (points[:, 0] * max(self._rows, default=1)).astype(np.int32),
+                (points[:, 0] * (self._rows or 1)).astype(np.int32),
                 points[:, 1:],
             )
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array, PyTree
 
-from .program import Program, replay
+from .program import replay, trace
 
 _EARLY, _LATE = 1, 2  # the bits of the two arguments
 
@@ -22,10 +22,8 @@ class Split(NamedTuple):
 
 def split(fn: Callable[[PyTree, PyTree], PyTree], like_a: PyTree, like_b: PyTree) -> Split:
     """Split `fn` for arguments like these. What neither of them affects is computed now."""
-    closed, shapes = jax.make_jaxpr(lambda a, b: fn(a, b), return_shape=True)(like_a, like_b)
+    program, result = trace(fn, (like_a, like_b), (_EARLY, _LATE))
     count = len(jax.tree.leaves(like_a))
-    bits = [_EARLY] * count + [_LATE] * len(jax.tree.leaves(like_b))
-    program = Program(closed, bits, hoist=False, rules=0)
 
     def latest(places: tuple[int, ...]) -> int:
         return min(_LATE, max((program.sources[i] for i in places), default=0))
@@ -46,7 +44,7 @@ def split(fn: Callable[[PyTree, PyTree], PyTree], like_a: PyTree, like_b: PyTree
         places = [*passed, *program.arguments]
         given = dict(zip(places, [*values, *jax.tree.leaves((a, b))], strict=True))
         memory = replay(second, fixed | given)
-        return jax.tree.structure(shapes).unflatten(memory[i] for i in program.outputs)
+        return result.unflatten(memory[i] for i in program.outputs)
 
     return Split(early, late, sum(math.prod(program.types[i][0]) for i in passed))
 

@@ -1,5 +1,6 @@
 """A jaxpr as a flat list of instructions, with a key that says what it computes."""
 
+import itertools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple, cast
 
@@ -9,9 +10,10 @@ import numpy as np
 from jax.core import ShapedArray
 from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .primitives import KNOWN, POLES, SWITCHES
+from .tracing import Structure
 
 REQUIREMENT = "jaxsbvp_requirement"  # the name of a flag without which the result is void
 _INLINED = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
@@ -117,6 +119,11 @@ class Program:
         inputs = (len(self.arguments), tuple(self.constants), tuple(self.numbers))
         self.key = (tuple(self.types), known, inputs, tuple(self._keys), tuple(self.outputs))
 
+    def given(self, args: PyTree) -> dict[int, Any]:
+        """Return the memory at the start of a call."""
+        arguments = zip(self.arguments, jax.tree.leaves(args), strict=True)
+        return self.known | self.constants | dict(arguments)
+
     def new_place(self, shape: tuple[int, ...], dtype: np.dtype, bits: int = 0) -> int:
         self.types.append((shape, dtype))
         self.sources.append(bits)
@@ -213,6 +220,16 @@ class Program:
         except TypeError:
             return object()  # equal to nothing: compiled again, but never stale
         return type(value), value
+
+
+def trace(
+    fn: Callable[..., PyTree], args: Sequence[PyTree], bits: Sequence[int] = ()
+) -> tuple[Program, Structure]:
+    """Return `fn` as a program to rewrite, and its result's structure. Each argument has `bits`."""
+    closed, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
+    pairs = itertools.zip_longest(args, bits, fillvalue=0)
+    by_leaf = [bit for arg, bit in pairs for _ in jax.tree.leaves(arg)]
+    return Program(closed, by_leaf, hoist=False, rules=0), jax.tree.structure(shapes)
 
 
 def _is_plain(value: float | Array) -> bool:

@@ -17,7 +17,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from .hints import is_on
 from .primitives import ELEMENTWISE
-from .program import ARRANGEMENTS, Instruction, Program
+from .program import ARRANGEMENTS, Instruction, Program, trace
 from .settings import on_accelerator
 from .trigonometry import cosine, sine
 
@@ -35,13 +35,11 @@ def entrywise(fn: Callable[..., PyTree], varying: int | None = None) -> Callable
         return fn
 
     def rewritten(*args: PyTree) -> PyTree:
-        closed, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
-        leaves = jax.tree.leaves(args)
-        bits = [int(i == varying) for i, arg in enumerate(args) for _ in jax.tree.leaves(arg)]
-        memory = _Memory(Program(closed, bits, hoist=False, rules=0), leaves)
-        for instruction in memory.program.instructions:
+        program, result = trace(fn, args, [int(i == varying) for i in range(len(args))])
+        memory = _Memory(program, args)
+        for instruction in program.instructions:
             memory.execute(instruction)
-        return jax.tree.structure(shapes).unflatten(map(memory.whole, memory.program.outputs))
+        return result.unflatten(map(memory.whole, program.outputs))
 
     return rewritten
 
@@ -49,10 +47,9 @@ def entrywise(fn: Callable[..., PyTree], varying: int | None = None) -> Callable
 class _Memory:
     """Each place is held whole, or as a NumPy array of its entries, or both."""
 
-    def __init__(self, program: Program, arguments: list[PyTree]):
+    def __init__(self, program: Program, args: PyTree):
         self.program = program
-        self.wholes = program.known | program.constants
-        self.wholes.update(zip(program.arguments, arguments, strict=True))
+        self.wholes = program.given(args)
         self.parts: dict[int, np.ndarray] = {}
 
     def size(self, place: int) -> int:

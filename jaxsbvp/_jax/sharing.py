@@ -10,13 +10,12 @@ import collections
 import math
 from collections.abc import Callable, Sequence
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from .hints import is_on, settled
 from .primitives import ELEMENTWISE
-from .program import Instruction, Program, replay
+from .program import Instruction, Program, replay, trace
 from .settings import on_accelerator
 
 _CHEAP = """
@@ -35,9 +34,7 @@ def sharing(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return fn
 
     def rewritten(*args: PyTree) -> PyTree:
-        closed, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
-        leaves = jax.tree.leaves(args)
-        program = Program(closed, [0] * len(leaves), hoist=False, rules=0)
+        program, result = trace(fn, args)
         instructions = _needed(_gather_factors(program), program.outputs)
         stored = _worth_storing(program, instructions)
 
@@ -45,9 +42,8 @@ def sharing(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
             out = instruction.bind(*values)
             return settled(out) if stored.intersection(instruction.outputs) else out
 
-        given = dict(zip(program.arguments, leaves, strict=True))
-        memory = replay(instructions, program.known | program.constants | given, apply)
-        return jax.tree.structure(shapes).unflatten(memory[i] for i in program.outputs)
+        memory = replay(instructions, program.given(args), apply)
+        return result.unflatten(memory[i] for i in program.outputs)
 
     return rewritten
 

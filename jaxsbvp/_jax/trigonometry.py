@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .hints import is_on
-from .program import Instruction, Program, replay
+from .program import Instruction, replay, trace
 from .settings import on_accelerator
 
 # pi / 2 in three parts. The first two are short, so their products with an integer are exact.
@@ -61,17 +61,14 @@ def with_vector_sines(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return fn
 
     def rewritten(*args: PyTree) -> PyTree:
-        closed, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
-        leaves = jax.tree.leaves(args)
-        program = Program(closed, [0] * len(leaves), hoist=False, rules=0)
+        program, result = trace(fn, args)
 
         def apply(instruction: Instruction, *values: Array) -> Sequence[Array]:
             wave = {"sin": sine, "cos": cosine}.get(instruction.primitive.name)
             is_ours = wave and program.types[instruction.outputs[0]][1] == jnp.float64
             return [wave(*values)] if wave and is_ours else instruction.bind(*values)
 
-        given = dict(zip(program.arguments, leaves, strict=True))
-        memory = replay(program.instructions, program.known | program.constants | given, apply)
-        return jax.tree.structure(shapes).unflatten(memory[i] for i in program.outputs)
+        memory = replay(program.instructions, program.given(args), apply)
+        return result.unflatten(memory[i] for i in program.outputs)
 
     return rewritten

@@ -217,6 +217,11 @@ def as_key(key: PRNGKeyArray, single: bool = False) -> PRNGKeyArray:
     return key
 
 
+def numpy_generator(key: PRNGKeyArray, *stream: int) -> np.random.Generator:
+    """Return NumPy's generator for a key, for the draws that Python makes."""
+    return np.random.default_rng([*np.asarray(jr.key_data(key)).ravel().tolist(), *stream])
+
+
 def unchecked_path(ts: Array, dW: Array, H: Array | None, A: Array | None) -> BrownianPath:
     """Return a path on a grid that may repeat its last time."""
     path = object.__new__(BrownianPath)

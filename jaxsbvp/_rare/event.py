@@ -20,7 +20,7 @@ from .._ensemble.job import Job, observed_numbers, spread, workers
 from .._jax.code import kernel
 from .._jax.settings import on_accelerator
 from .._jax.tracing import EitherArray
-from .._model.args import Normal, PerPath
+from .._model.args import Normal
 from .._model.brownian import map_keys, path_keys
 from .._model.levy import Increment, draw, wedge
 from .._model.solution import Solution
@@ -97,10 +97,7 @@ class Event:
         self.dimension = (points - 1) * prepared.model.layout.noise_dim + sum(
             math.prod(x.shape) for x in prepared.sources if isinstance(x, Normal)
         )
-        lengths = {len(x.values) for x in prepared.sources if isinstance(x, PerPath)}
-        if len(lengths) > 1:
-            raise ValueError(f"The PerPath leaves must be equally long, not {sorted(lengths)}.")
-        self.rows = max(lengths, default=1)
+        self.rows = job.rows or 1
         self.dtype = prepared.guess.dtype
         self.units = np.ones(above.shape)  # in which the entries' margins are compared
         self._above = np.asarray(above, float)

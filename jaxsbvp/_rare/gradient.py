@@ -41,12 +41,9 @@ def gradient_terms(
         parts = _about_ways(event, ways, found, random, rtol) if ways.found else []
     if not any(x.weights.any() for x in parts):
         raise ValueError(_JUMP)
-    points, entries, weights = zip(*parts, strict=True)
-    points, entries, weights = (
-        Points.joined(points),
-        np.concatenate(entries),
-        np.concatenate(weights),
-    )
+    points = Points.joined([x.points for x in parts])
+    entries = np.concatenate([x.entries for x in parts])
+    weights = np.concatenate([x.weights for x in parts])
     for start in range(0, len(weights), event.size):
         own = slice(start, start + event.size)
         yield functools.partial(event.weighted_sum, points.take(own), entries[own], weights[own])

@@ -5,19 +5,19 @@ from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .._ensemble.job import Job, capture_observable, require_concrete, with_gradient
 from .._jax.settings import with_own_settings
 from .._jax.tracing import EitherArray, stop_gradient
-from .._model.brownian import as_key
+from .._model.brownian import as_key, numpy_generator
 from .._model.grid import as_grid
 from .._model.problem import Problem
 from .._model.solution import GuessLike, Solution
 from .._prepared.method import Method
 from .._prepared.prepared import Prepared
+from .._runtime.arrays import require_above
 from .._runtime.control import namespace
 from .._runtime.devices import Devices, mesh_over
 from .._runtime.messages import progress_bar, warn
@@ -74,9 +74,8 @@ def probability(
     """
     ts = as_grid(ts)
     key = as_key(key, single=True)
-    for name, value in (("rtol", rtol), ("budget", budget)):
-        if not (np.ndim(value) == 0 and value > 0):
-            raise ValueError(f"`{name}` must be a number above 0, but got {value!r}.")
+    require_above("`rtol`", rtol, 0)
+    require_above("`budget`", budget, 0)
     if (above is None) == (below is None):
         raise TypeError("Give either `above` or `below`. For both, observe (x, -x) above (a, -b).")
     require_concrete("probability", stop_gradient((problem, key, ts, guess, args, above, below)))
@@ -85,7 +84,7 @@ def probability(
     job = Job(prepared, key, ts, capture_observable(prepared, observe))
     inputs = (job, _thresholds(below if above is None else above, job.observe.shapes))
     require_concrete("probability", stop_gradient(inputs))
-    random = np.random.default_rng(np.asarray(jr.key_data(key)).ravel().tolist())
+    random = numpy_generator(key)
 
     with progress_bar(progress, None, "solve") as bar:
         job, thresholds = stop_gradient(inputs)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .event import Event, Particles
 from .subset import Subsets, by_population
-from .tally import WeightTally
+from .tally import WeightTally, failures_matter
 from .ways import Ways, heaviest_usual
 
 _LEAST_ROUND = 256  # paths, between two looks at the weights
@@ -33,8 +33,7 @@ class Chance(NamedTuple):
 
     @property
     def failures_matter(self) -> bool:
-        """Whether the answer would move by half its error, had every failed path met the event."""
-        return self.failed > 0 and self.failed >= (self.stderr if self.value else 0) / 2
+        return failures_matter(self.failed, self.value, self.stderr)
 
 
 def sample(
@@ -91,10 +90,8 @@ def _about_ways(
             proposal = ways.proposal()
             # Each round is unbiased, but those that all but missed a way would spoil the rest.
             tally = WeightTally(-(ways.distance**2) / 2) if gained > _WORTH_A_RESTART else tally
-    stderr = tally.chance * tally.relative_error if tally.chance else np.inf
-    failed = tally.failed_weight / tally.count * math.exp(tally.log_unit)
     is_covered = is_whole and ways.covers(tally.chance, tally.count) and not tally.is_heavy
-    return Chance(tally.chance, stderr, samples, failed, is_covered, tally, None)
+    return Chance(tally.chance, tally.stderr, samples, tally.failed, is_covered, tally, None)
 
 
 def _with_the_rest(
@@ -145,7 +142,8 @@ def _next_round(tally: WeightTally, dimension: int, rtol: float, left: float, is
     if needed <= 0 and is_seen and not tally.is_heavy or left < 1:
         return 0
     is_lost = needed > _HOPELESS * left or tally.effective < tally.count**0.5 / 16
-    if tally.count >= _HOPELESS_AFTER and (tally.failures_matter or is_lost and tally.is_heavy):
+    has_failures = failures_matter(tally.failed, tally.chance, tally.stderr)
+    if tally.count >= _HOPELESS_AFTER and (has_failures or is_lost and tally.is_heavy):
         return 0
     if needed <= 0 and tally.count >= _HOPELESS * _HOPELESS_AFTER:  # the tail is what is amiss
         return 0

@@ -70,7 +70,15 @@ class WeightTally:
         return not tail_index(self.weights) < most_tail_index(len(self.weights))  # pyright: ignore
 
     @property
-    def failures_matter(self) -> bool:
-        """Whether the answer would move by half its error, had every failed path met the event."""
-        error = self.relative_error * self.mean if self.effective else 0
-        return self.failed_weight > 0 and self.failed_weight / self.count >= error / 2
+    def stderr(self) -> float:
+        return self.chance * self.relative_error if self.chance else np.inf
+
+    @property
+    def failed(self) -> float:
+        """The chance of the paths that could not be solved."""
+        return self.failed_weight / self.count * math.exp(self.log_unit)
+
+
+def failures_matter(failed: float, chance: float, stderr: float) -> bool:
+    """Return whether the chance would move by half its error if the failed paths met the event."""
+    return failed > 0 and failed >= (stderr if chance else 0) / 2

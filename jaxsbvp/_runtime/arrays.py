@@ -91,6 +91,13 @@ def whole_number(name: str, value: SupportsIndex, least: int = 1) -> int:
     return count
 
 
+def require_above(name: str, value: object, bound: float) -> None:
+    """Check a number that the user typed, unless it is traced."""
+    known = concrete(value)
+    if known is not None and not (known.ndim == 0 and known > bound):
+        raise ValueError(f"{name} must be a number above {bound}, but got {known}.")
+
+
 def _is_number(x: object) -> bool:
     return isinstance(x, int | float | complex | np.number) or getattr(x, "ndim", None) == 0
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._linear import blocks
 from .._model.levy import Increment
-from .._runtime.arrays import as_float, concrete, whole_number
+from .._runtime.arrays import as_float, require_above, whole_number
 from .._steppers.base import AbstractStepper
 from .survey import allowed_growth
 from .system import Own, State, System
@@ -101,7 +101,8 @@ class GrowthBound(AbstractSegmentation):
     adaptive: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
-        _require_above("GrowthBound's `limit`", self.limit, 1)
+        if self.limit is not None:
+            require_above("GrowthBound's `limit`", self.limit, 1)
 
     def place(self, track: Track) -> Mask:
         # The solver gets these points from `survey`. This serves rules that build on this one.
@@ -150,8 +151,8 @@ class StopLoss(AbstractSegmentation):
 
     def __check_init__(self) -> None:
         for name, value in (("alpha", self.alpha), ("beta", self.beta)):
-            if not callable(value):
-                _require_above(f"StopLoss's `{name}` (None turns its test off)", value, 0)
+            if not (value is None or callable(value)):
+                require_above(f"StopLoss's `{name}` (None turns its test off)", value, 0)
         if not (self.norm is None or callable(self.norm) or isinstance(self.norm, int | float)):
             raise TypeError("`norm` is a function of the state, or an order such as 2 or jnp.inf.")
 
@@ -200,8 +201,8 @@ class ExitProbability(AbstractSegmentation):
 
     def __check_init__(self) -> None:
         for name in ("alpha", "beta", "level"):
-            _require_above(f"ExitProbability's `{name}`", getattr(self, name), 0)
-        _require_above("One less ExitProbability's `level`", 1 - self.level, 0)
+            require_above(f"ExitProbability's `{name}`", getattr(self, name), 0)
+        require_above("One less ExitProbability's `level`", 1 - self.level, 0)
 
     def place(self, track: Track) -> Mask:
         equation = track.system.equation
@@ -238,7 +239,7 @@ class IncrementBound(AbstractSegmentation):
     limit: ArrayLike = eqx.field(converter=as_float)
 
     def __check_init__(self) -> None:
-        _require_above("IncrementBound's `limit`", self.limit, 0)
+        require_above("IncrementBound's `limit`", self.limit, 0)
 
     def place(self, track: Track) -> Mask:
         def rule(moved: Array, n: Array, increment: Increment, _: None, forced: Array) -> tuple:
@@ -263,9 +264,3 @@ class Uniform(AbstractSegmentation):
         segments = min(self.segments, len(track.dW))
         indices = jnp.round(np.linspace(0, 1, segments + 1) * steps).astype(int)
         return jnp.zeros(len(track.ts), bool).at[indices].set(True)
-
-
-def _require_above(name: str, value: object, bound: float) -> None:
-    known = None if value is None else concrete(value)
-    if known is not None and not (known.ndim == 0 and known > bound):
-        raise ValueError(f"{name} must be a number above {bound}, but got {known}.")
