@@ -211,8 +211,9 @@ def test_what_the_second_release_pickled_still_loads_whole():
     assert "closest iterate" in repr(stored["failed"]) and np.isfinite(stored["failed"].last).all()
 
 
-def test_a_file_of_version_3_loads_and_extends(tmp_path):
-    file = shutil.copy(DATA / "checkpoint_v3.npz", tmp_path)
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_file_of_a_later_version_loads_and_extends(tmp_path, version):
+    file = shutil.copy(DATA / f"checkpoint_v{version}.npz", tmp_path)
     options = {"quantiles": [0.1, 0.9]}
     close(sbvp.Ensemble.load(file).mean, simulate(100, None, None, **options).mean, 1e-13)
     extended = simulate(200, file, None, **options)
