@@ -54,7 +54,8 @@ def test_standard_errors_cover_the_truth_over_repeated_data_sets():
     # As few paths as data, so that leaving out either noise would shrink the errors by sqrt(2).
     scores = []
     for data_key, key in jax.random.split(DATA_KEY, (200, 2)):
-        fit = fit_shifted(sbvp.MomentLoss(TIMES, shifted_data(data_key, 200)), key)
+        loss = sbvp.MomentLoss(TIMES, shifted_data(data_key, 200))
+        fit = fit_shifted(loss, key, optimizer=None, steps=None)
         truth = {"c": 2, "s": 0.5}
         scores.append([(abs(fit.params[k]) - truth[k]) / fit.stderr[k] for k in truth])
     assert_mean(np.square(scores), 1)
