@@ -20,9 +20,9 @@ from .settings import on_accelerator
 # These lean on what XLA does not document, and a change there can abort the process. They double
 # the speed on the series 0.10 and 0.11, which get no new releases, and gain nothing from 0.12 on.
 # `JAXSBVP_TUNING=1` tries them on any.
-_HINTS = ("fusion", "compiler options", "sharing", "settling", "transposes")
-# These produce ordinary JAX operations, so any version will do.
-_REWRITES = ("entries", "sines")
+_HINTS = ("fusion", "compiler options", "settling")
+# These produce ordinary JAX operations, so any version will do, and they gain on each so far.
+_REWRITES = ("entries", "sines", "sharing", "transposes")
 
 TRICKS = _HINTS + _REWRITES
 
@@ -43,8 +43,11 @@ def is_on(trick: str) -> bool:
 
 def settled(tree: PyTree) -> PyTree:
     """Return the same arrays, with the real ones computed once, and not within each reader."""
-    if on_accelerator() or not is_on("settling"):
-        return tree
+    return computed_once(tree) if is_on("settling") and not on_accelerator() else tree
+
+
+def computed_once(tree: PyTree) -> PyTree:
+    """Do what `settled` does, on any version. It is for values that are known to repay it."""
     return jax.tree.map(lambda x: _settle.bind(x) if x.dtype.kind == "f" else x, tree)
 
 

@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from .hints import is_on, settled
+from .hints import computed_once, is_on
 from .primitives import ELEMENTWISE
 from .program import Instruction, Program, replay, trace
 from .settings import on_accelerator
@@ -40,7 +40,7 @@ def sharing(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
         def apply(instruction: Instruction, *values: ArrayLike) -> Sequence[ArrayLike]:
             out = instruction.bind(*values)
-            return settled(out) if stored.intersection(instruction.outputs) else out
+            return computed_once(out) if stored.intersection(instruction.outputs) else out
 
         memory = replay(instructions, program.given(args), apply)
         return result.unflatten(memory[i] for i in program.outputs)
