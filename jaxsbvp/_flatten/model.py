@@ -41,7 +41,8 @@ class Delays(NamedTuple):
     by: Float[Array, " times"]  # zeros
 
 
-Purpose = Literal["solution", "tangent", "fit"]
+# Of the steps: their values, their derivative in the state, that in all else too, or a likelihood.
+Purpose = Literal["solution", "tangent", "inputs", "fit"]
 
 
 @jax.tree_util.register_dataclass
@@ -63,12 +64,16 @@ class Model:
     delays: Delays | None = None
     purpose: Purpose = dataclasses.field(default="solution", metadata=_STATIC)
 
-    def for_tangents(self) -> "Model":
+    def for_tangents(self, in_inputs: bool = False) -> "Model":
         """Return the model whose steps have the real equation's derivative, and not their own."""
         has_roots = self.bounds is not None and self.multiplicative
-        if has_roots or any(moving_switches(self)) or self.delays is not None:
-            return dataclasses.replace(self, purpose="tangent")
+        if has_roots or any(moving_switches(self, in_inputs)) or self.delays is not None:
+            return dataclasses.replace(self, purpose="inputs" if in_inputs else "tangent")
         return self
+
+    @property
+    def is_for_tangents(self) -> bool:
+        return self.purpose in ("tangent", "inputs")
 
     def advanced(
         self, advance: Callable[..., State], t: Array, h: Array, y: State, dW: Increment, own: Own
@@ -77,7 +82,7 @@ class Model:
         if self.purpose == "fit":
             return in_two_at_a_switch(advance, self, t, h, y, dW, own)
         end = advance(self, t, h, y, dW, own)
-        if self.purpose == "tangent" and any(moving_switches(self)):
+        if self.is_for_tangents:
             return with_moving_switches(self, t, h, y, end, dW.dW, own)
         return end
 
@@ -250,7 +255,7 @@ class Model:
             if not off.get("noise", True):
                 return jnp.zeros_like(z)
             time = self.within(time, t, h)
-            if self.purpose == "tangent" and self.bounds is not None and self.multiplicative:
+            if self.is_for_tangents and self.bounds is not None and self.multiplicative:
                 z = self._blunted(time, h, z, own)
             return self.noise(time, z, w, own)
 
@@ -334,7 +339,7 @@ class Model:
         layout = self.layout
         count = len(zs) - 2 * (layout.size > layout.state.size)  # see `find_condition_points`
         read = zs[:count]
-        if self.purpose == "tangent" and self.delays is not None:
+        if self.is_for_tangents and self.delays is not None:
             read = jax.vmap(self._delayed, (0, 0, 0, None))(*self.delays, read, own)
         ys = layout.unpack(read)[0]
         integral = layout.unpack(zs[-1])[2]

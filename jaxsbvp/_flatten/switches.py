@@ -39,18 +39,18 @@ _MOST_WITH_NOISE = 8  # that read the state. More are as a rule the kinks of a n
 Switches = tuple[list[Instruction], list[Instruction]]  # of the drift, and of the integrand
 
 
-def switches_in(model: "Model", time_alone: bool = False) -> Switches:
-    """Return the switches that read the time or the state."""
-    bits = (1 << TIME, 1 << STATE) if time_alone else ()
+def switches_in(model: "Model", time: bool, state: bool) -> Switches:
+    """Return the switches that read the time alone, or those that read the state, or both."""
+    bits = (time << TIME | state << STATE, (not state) << STATE)
     return switches_of(model.callbacks.drift, *bits), switches_of(model.callbacks.density, *bits)
 
 
-def moving_switches(model: "Model") -> Switches:
-    """Return the switches whose motion a derivative follows."""
-    switches = switches_in(model)
-    entries = sum(map(count, (model.callbacks.drift, model.callbacks.density), switches))
+def moving_switches(model: "Model", in_inputs: bool) -> Switches:
+    """Return the switches that a derivative follows. The state moves none of the time alone."""
+    functions = (model.callbacks.drift, model.callbacks.density)
+    entries = sum(map(count, functions, switches_in(model, time=False, state=True)))
     is_too_dear = model.layout.noise_dim > 0 and entries > _MOST_WITH_NOISE
-    return switches_in(model, time_alone=is_too_dear)
+    return switches_in(model, time=in_inputs, state=not is_too_dear)
 
 
 def _sides(model: "Model", switches: Switches, t: Array, z: State, own: Own) -> Sides:
@@ -79,7 +79,9 @@ def with_moving_switches(
     model: "Model", t: Array, h: Array, start: State, end: State, dW: Array, own: Own
 ) -> State:
     """Return the `end` of a step, with the derivative that the switches within it add."""
-    switches = moving_switches(model)
+    switches = moving_switches(model, model.purpose == "inputs")
+    if not any(switches):
+        return end
     soon = t + _ahead(h.dtype) * h
     move = h * model.drift(soon, start, own) + model.noise(soon, start, dW, own)
     straight = ((t, start), (t + h, start + move))
@@ -198,7 +200,7 @@ def in_two_at_a_switch(
 
     The result is then continuous in that time, as a fit of it needs.
     """
-    switches = switches_in(model, time_alone=True)
+    switches = switches_in(model, time=True, state=False)
 
     def at(time: Array) -> Sides:
         return _sides(model, switches, time, y, own)

@@ -41,7 +41,7 @@ def make_model(prepared: Prepared, instrument: Instrument, initial_value: bool) 
             "Euler()."
         )
     prepared.require_enough(1)
-    if any(switches_in(prepared.model, time_alone=True)):
+    if any(switches_in(prepared.model, time=True, state=False)):
         prepared = prepared.with_system(equation=dataclasses.replace(prepared.model, purpose="fit"))
     model = LatentModel(prepared, instrument, initial_value)
     blocks = _BLOCKS_A_NODE * prepared.guess.shape[1]

@@ -23,7 +23,7 @@ class Sides(NamedTuple):
     margins: Float[Array, " switches"]
 
 
-def switches_of(fn: Captured, reading: int = 0b11, but_not: int = 0) -> list[Instruction]:
+def switches_of(fn: Captured, reading: int, but_not: int) -> list[Instruction]:
     """Return the switches that read any of the arguments with those bits, and none of these."""
     program = fn.code.program
 

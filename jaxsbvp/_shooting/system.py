@@ -81,7 +81,7 @@ class Equation(Protocol):
 
     def initial_state(self, own: Own) -> tuple[State, Array]: ...
 
-    def for_tangents(self) -> "Equation": ...
+    def for_tangents(self, in_inputs: bool = False) -> "Equation": ...
 
     def advanced(self, advance: Callable[..., State], *inputs: PyTree) -> State: ...
 
@@ -122,9 +122,9 @@ class System(NamedTuple):
     condition_points: Int[Array, " times"]  # the grid indices at which the conditions read
     solver: Solver
 
-    def for_tangents(self) -> "System":
-        """Return the system whose steps have the real equation's derivative."""
-        return self._replace(equation=self.equation.for_tangents())
+    def for_tangents(self, in_inputs: bool = False) -> "System":
+        """Return the system whose steps have the real derivative: in the state, or in all."""
+        return self._replace(equation=self.equation.for_tangents(in_inputs))
 
     def step(self, t: Array, h: Array, y: Parts, increment: Increment, own: Own) -> Parts:
         """Take one step of one path."""

@@ -70,7 +70,8 @@ class _Carried(NamedTuple):
 
 def residuals_of(varied: PyTree, fixed: PyTree, ys: Vectors) -> Vectors:
     """Return the residuals, as a function of the parts of `(system, paths)` that vary."""
-    return Solved(*eqx.combine(varied, fixed), ys).residuals()  # pyright: ignore[reportCallIssue]
+    system, paths = eqx.combine(varied, fixed)
+    return Solved(system.for_tangents(in_inputs=True), paths, ys).residuals()
 
 
 def factorise_about(
