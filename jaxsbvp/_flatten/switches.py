@@ -34,23 +34,24 @@ if TYPE_CHECKING:
     from .model import Model
 
 _MOST_AT_ONCE = 16  # switches in a step. Each costs two drifts, in every step.
-_MOST_WITH_NOISE = 8  # that read the state. More are as a rule the kinks of a neural network.
 
 Switches = tuple[list[Instruction], list[Instruction]]  # of the drift, and of the integrand
 
 
-def switches_in(model: "Model", time: bool, state: bool) -> Switches:
-    """Return the switches that read the time alone, or those that read the state, or both."""
-    bits = (time << TIME | state << STATE, (not state) << STATE)
-    return switches_of(model.callbacks.drift, *bits), switches_of(model.callbacks.density, *bits)
+def switches_in(model: "Model", reading: int, but_not: int = 0) -> Switches:
+    """Return the switches that read any argument with those bits, and none with these."""
+    drift, _, density, _ = model.callbacks
+    return switches_of(drift, reading, but_not), switches_of(density, reading, but_not)
+
+
+def switches_of_time(model: "Model") -> Switches:
+    """Return the switches that read the time, and not the state."""
+    return switches_in(model, 1 << TIME, but_not=1 << STATE)
 
 
 def moving_switches(model: "Model", in_inputs: bool) -> Switches:
     """Return the switches that a derivative follows. The state moves none of the time alone."""
-    functions = (model.callbacks.drift, model.callbacks.density)
-    entries = sum(map(count, functions, switches_in(model, time=False, state=True)))
-    is_too_dear = model.layout.noise_dim > 0 and entries > _MOST_WITH_NOISE
-    return switches_in(model, time=in_inputs, state=not is_too_dear)
+    return switches_in(model, 1 << STATE | 1 << TIME if in_inputs else 1 << STATE)
 
 
 def _sides(model: "Model", switches: Switches, t: Array, z: State, own: Own) -> Sides:
@@ -143,6 +144,7 @@ def _jumps(
         delay = 1 / jnp.where(slides, arriving - leaving, arriving)
         if model.layout.noise_dim:
             loadings = jax.grad(kicked)(jnp.zeros(model.layout.noise_dim, h.dtype))
+            # The mean size of a standard normal is the root of 2 / pi.
             by_noise = jnp.sqrt(2 / np.pi * jnp.sum(loadings**2) / h)
             sense = jnp.sign(change)
             delay = sense * _delay_with_noise(sense * arriving, sense * leaving, by_noise)
@@ -166,6 +168,7 @@ def _delay_with_noise(arriving: Array, leaving: Array, by_noise: Array) -> Array
     gain = leaving - arriving
     is_level = jnp.abs(gain) <= _ahead(gain.dtype) * (jnp.abs(arriving) + by_noise)
     mean = jnp.where(is_level, arriving, gain / jnp.log(leaving / arriving))
+    # Opposite speeds have no such mean. Where they part, the mean of their sizes stands in.
     mean = jnp.where(arriving * leaving > 0, mean, jnp.maximum(gain, 0) / 2)
     time = 1 / jnp.hypot(mean, by_noise)
     return jnp.where(is_level, time, jnp.expm1(gain * time) / gain)
@@ -200,7 +203,7 @@ def in_two_at_a_switch(
 
     The result is then continuous in that time, as a fit of it needs.
     """
-    switches = switches_in(model, time=True, state=False)
+    switches = switches_of_time(model)
 
     def at(time: Array) -> Sides:
         return _sides(model, switches, time, y, own)

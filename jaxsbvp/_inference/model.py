@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._flatten.layout import Layout
-from .._flatten.switches import switches_in
+from .._flatten.switches import switches_of_time
 from .._jax.callbacks import explained
 from .._jax.capture import capture
 from .._jax.tracing import like
@@ -41,7 +41,7 @@ def make_model(prepared: Prepared, instrument: Instrument, initial_value: bool) 
             "Euler()."
         )
     prepared.require_enough(1)
-    if any(switches_in(prepared.model, time=True, state=False)):
+    if any(switches_of_time(prepared.model)):
         prepared = prepared.with_system(equation=dataclasses.replace(prepared.model, purpose="fit"))
     model = LatentModel(prepared, instrument, initial_value)
     blocks = _BLOCKS_A_NODE * prepared.guess.shape[1]

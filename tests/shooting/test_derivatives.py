@@ -291,6 +291,25 @@ def test_so_it_has_with_noise():
 
 
 @pytest.mark.slow
+def test_so_it_has_with_noise_and_more_switches_than_a_step_follows():
+    noise = sbvp.BrownianPath.sample(jax.random.split(KEY, 40), sbvp.grid(0, 1, 1024), 20)
+    start = np.zeros(20)
+    problem = sbvp.Problem(
+        lambda t, x, c: jnp.sign(c - x),
+        lambda t, x, _: jnp.ones(20),
+        sbvp.Initial(start + 1e-9),
+        noise="diagonal",
+    )
+
+    def ends(c):
+        return sbvp.solve_batch(problem, noise, start, c).ys[:, -1].ravel()
+
+    slopes = jax.jvp(ends, (0.0,), (1.0,))[1]
+    exact = 1 - scipy.stats.chi(3).expect(lambda r: np.exp(-r - 1 / 2))
+    assert_mean(slopes, exact)
+
+
+@pytest.mark.slow
 def test_so_it_has_with_tol_under_jit_and_between_two_conditions():
     make, at, slope = SWITCHES["a state"]
     close(jax.jit(lambda a: end_slope(make, a, (0, 1), tol=1e-8))(1.1), 1.5 / 1.1**2, 1e-5)
